@@ -1,0 +1,63 @@
+"""What the mailboxes' rows hold, and the limits on it."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Literal
+
+MIB = 1024 * 1024
+MAX_TEXT_BYTES = 1 * MIB  # of a message from a chat
+MAX_REPLY_CHARACTERS = 1_200_000  # an agent can quote the longest message whole
+MAX_FILE_BYTES = 50 * MIB
+MAX_FILES = 20  # in one message
+MAX_FILE_NAME_BYTES = 255
+
+InKind = Literal["chat", "system", "command"]
+AckStatus = Literal["processing", "completed", "failed"]
+
+
+@dataclass(frozen=True)
+class Route:
+    """A chat and a thread in it."""
+
+    channel_type: str
+    platform_id: str
+    thread_id: str | None = None
+
+
+@dataclass(frozen=True)
+class InContent:
+    """`messages_in.content`. For the kind `command`, `text` is the command's name."""
+
+    text: str
+    sender: str = ""
+    sender_id: str = ""
+    files: tuple[str, ...] = ()  # names in inbox/<message id>/
+
+
+@dataclass(frozen=True)
+class OutContent:
+    """`messages_out.content`. A `notice` says why there is no answer; a `reaction`'s text is its emoji."""
+
+    text: str = ""
+    operation: Literal["message", "notice", "edit", "reaction"] = "message"
+    target: str | None = None  # the mailbox id of the message to edit or react to
+    files: tuple[str, ...] = ()  # names in outbox/<message id>/
+
+
+def is_message_id(text: str) -> bool:
+    return re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,127}", text) is not None
+
+
+def is_file_name(text: str) -> bool:
+    """Whether `text` names a file in a folder, and cannot lead anywhere else."""
+    return (
+        text not in ("", ".", "..")
+        and len(text.encode(errors="replace")) <= MAX_FILE_NAME_BYTES
+        and re.search(r"[/\\\x00-\x1f\x7f\ud800-\udfff]", text) is None
+    )
+
+
+def timestamp(seconds: float) -> str:
+    """A time as it is stored: ISO 8601 in UTC, which sorts as text."""
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -1,0 +1,125 @@
+"""The provider-neutral model call.
+
+The runner opens a tunnel to the service `model` and writes one `ModelRequest` as a line of JSON. The gateway
+answers with lines: any number of `TextDelta` and `Restart`, then one `Completed` or `Failed`. The tunnel can
+then carry the next request. Closing it cancels the call.
+"""
+
+from dataclasses import dataclass
+from html import escape
+from typing import Literal
+
+MODEL_SERVICE = "model"
+
+
+@dataclass(frozen=True)
+class Heard:
+    """A message to the agent: from a chat, or a note from Berth itself (`system`)."""
+
+    text: str
+    kind: Literal["chat", "system"] = "chat"
+    seq: int = 0
+    sender: str = ""
+    time: str = ""
+    files: tuple[str, ...] = ()  # paths inside the sandbox
+    trigger: bool = True  # false for what is only context, and wants no answer
+    type: Literal["heard"] = "heard"
+
+    def as_prompt(self) -> str:
+        """The words that a model sees. A message cannot close its own tag to pose as another sender's."""
+        body = self.text.replace("</message", "<\\/message")
+        attachments = "".join(f'\n<attachment path="{escape(path)}"/>' for path in self.files)
+        origin = 'kind="system"' if self.kind == "system" else f'from="{escape(self.sender)}"'
+        context = "" if self.trigger else ' context="true"'
+        return f'<message seq="{self.seq}" {origin} time="{self.time}"{context}>\n{body}{attachments}\n</message>'
+
+
+@dataclass(frozen=True)
+class ToolCall:
+    id: str  # made by the gateway, never repeated, and fit to be a file name
+    name: str
+    arguments: str  # JSON as the model wrote it, so perhaps malformed
+
+
+@dataclass(frozen=True)
+class Said:
+    """One response of the model. One with no calls ends a turn."""
+
+    text: str
+    calls: tuple[ToolCall, ...] = ()
+    provider_state: str = ""  # what the provider wants back, such as signed reasoning; opaque to the runner
+    type: Literal["said"] = "said"
+
+
+@dataclass(frozen=True)
+class ToolResult:
+    call_id: str
+    name: str
+    text: str
+    outcome: Literal["ok", "error", "interrupted"] = "ok"  # interrupted: cut by a crash or by /stop
+    type: Literal["result"] = "result"
+
+
+Entry = Heard | Said | ToolResult
+
+
+@dataclass(frozen=True)
+class ToolSpec:
+    name: str
+    description: str
+    parameters: str  # a JSON Schema, as JSON
+
+
+@dataclass(frozen=True)
+class Preamble:
+    system: str
+    tools: tuple[ToolSpec, ...]
+
+
+@dataclass(frozen=True)
+class ModelRequest:
+    """A conversation, as its difference from the previous request on this tunnel.
+
+    It is the first `keep` entries of that request followed by `entries`, so a long conversation costs no
+    more to continue than a short one. With no `preamble`, the previous one holds.
+    """
+
+    keep: int
+    entries: tuple[Entry, ...]
+    preamble: Preamble | None = None
+
+
+@dataclass(frozen=True)
+class TextDelta:
+    text: str
+    type: Literal["delta"] = "delta"
+
+
+@dataclass(frozen=True)
+class Restart:
+    """The gateway is trying again. The deltas so far are void."""
+
+    type: Literal["restart"] = "restart"
+
+
+@dataclass(frozen=True)
+class Completed:
+    said: Said
+    cut_off: bool = False  # the model reached its output limit
+    type: Literal["completed"] = "completed"
+
+
+@dataclass(frozen=True)
+class Failed:
+    """The gateway has given up. `reason` is a plain sentence or two, fit to show in a chat.
+
+    `overflow`: a shorter conversation may work. `rejected`: the provider will never take this conversation.
+    `unavailable`: the conversation is not at fault.
+    """
+
+    cause: Literal["overflow", "rejected", "unavailable"]
+    reason: str
+    type: Literal["failed"] = "failed"
+
+
+ModelEvent = TextDelta | Restart | Completed | Failed

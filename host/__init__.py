@@ -1,0 +1,1 @@
+"""The trusted process. Start reading at `host/app.py`."""

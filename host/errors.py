@@ -1,0 +1,21 @@
+"""Errors meant for people. Each message names the cause and, where there is one, the remedy."""
+
+
+class BerthError(Exception):
+    """Shown to the user as it is, with no traceback."""
+
+
+class Invalid(BerthError):
+    """The input is malformed."""
+
+
+class TooLarge(BerthError):
+    """The input is over a stated limit."""
+
+
+class NotFound(BerthError):
+    """The thing that was named does not exist."""
+
+
+class Conflict(BerthError):
+    """The request is well formed, but the present state does not allow it."""

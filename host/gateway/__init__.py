@@ -1,0 +1,1 @@
+"""All calls to the outside that are made for an agent. The keys stay here."""

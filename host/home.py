@@ -1,0 +1,76 @@
+"""Where a user's data lives. Every command imports this, so it stays light."""
+
+import contextlib
+import fcntl
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from host.errors import BerthError, Conflict
+
+MAX_SOCKET_PATH_BYTES = 100  # sockaddr_un holds 104 on macOS and 108 on Linux
+
+
+class Home:
+    def __init__(self, root: Path) -> None:
+        # Resolved once, so that everything below can be opened without following any link.
+        self.root = root.expanduser().resolve()
+        self.config = self.root / "config.toml"
+        self.secrets = self.root / "secrets"
+        self.central_db = self.root / "central.db"
+        self.socket = self.root / "berth.sock"
+        self.log = self.root / "logs" / "berth.log"
+        self.backups = self.root / "backups"
+        self.files = self.root / "files"
+        self.groups = self.root / "groups"
+        self.sessions = self.root / "sessions"
+
+    @classmethod
+    def from_environment(cls, environment: Mapping[str, str]) -> "Home":
+        if chosen := environment.get("BERTH_HOME"):
+            return cls(Path(chosen))
+        import platformdirs
+
+        return cls(platformdirs.user_data_path("berth"))
+
+    def create(self) -> None:
+        """Make the home if it is missing, and keep it private."""
+        try:
+            self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self.root.chmod(0o700)
+        except OSError as error:
+            raise BerthError(
+                f"Cannot use {self.root} as Berth's home: {error.strerror}. "
+                "Set BERTH_HOME to a folder that you own."
+            ) from None
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Be this home's one host. The kernel frees the lock however the process ends."""
+        with open(self.root / "host.lock", "a+b", buffering=0) as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                holder = os.pread(file.fileno(), 20, 0).decode(errors="replace") or "unknown"
+                raise Conflict(
+                    f"Another host (pid {holder}) is already running on {self.root}. "
+                    "Stop it, or set BERTH_HOME to another folder."
+                ) from None
+            with contextlib.suppress(OSError):  # the pid is a courtesy, and a full disk may refuse it
+                file.truncate(0)
+                file.write(str(os.getpid()).encode())
+            yield
+
+    @contextlib.contextmanager
+    def socket_address(self) -> Iterator[str]:
+        """An address of the socket, short enough to bind or connect to however deep the home lies."""
+        if len(os.fsencode(self.socket)) <= MAX_SOCKET_PATH_BYTES:
+            yield str(self.socket)
+            return
+        if not os.path.isdir("/proc/self/fd"):
+            raise BerthError(f"{self.socket} is too long for a socket. Set BERTH_HOME to a shorter path.")
+        folder = os.open(self.root, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            yield f"/proc/self/fd/{folder}/{self.socket.name}"
+        finally:
+            os.close(folder)

@@ -1,0 +1,80 @@
+"""Structured logs: one JSON object a line, with a stable event key and no secrets."""
+
+import contextlib
+import json
+import logging
+import logging.handlers
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from agent_runner.protocol.messages import timestamp
+
+MAX_LOG_BYTES = 10 * 1024 * 1024
+OLD_LOGS_KEPT = 3
+
+Redact = Callable[[str], str]
+
+
+class Log:
+    """`log.info("sandbox.started", session=...)`. Fields hold ids and causes, never a message's text."""
+
+    def __init__(self, name: str) -> None:
+        self._logger = logging.getLogger(name)
+
+    def info(self, event: str, **fields: object) -> None:
+        self._logger.info(event, extra={"fields": fields})
+
+    def warning(self, event: str, **fields: object) -> None:
+        self._logger.warning(event, extra={"fields": fields})
+
+    def exception(self, event: str, **fields: object) -> None:
+        """Log an error with the traceback of the exception being handled."""
+        self._logger.exception(event, extra={"fields": fields})
+
+
+class JsonFormatter(logging.Formatter):
+    def __init__(self, redact: Redact) -> None:
+        super().__init__()
+        self._redact = redact
+
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": timestamp(record.created),
+            "level": record.levelname.lower(),
+            "event": record.getMessage(),
+            **getattr(record, "fields", {"logger": record.name}),
+        }
+        if record.exc_info:
+            line["traceback"] = self.formatException(record.exc_info)
+        return json.dumps({key: self._scrub(value) for key, value in line.items()})
+
+    def _scrub(self, value: object) -> object:
+        return value if value is None or isinstance(value, int | float) else self._redact(str(value))
+
+
+class LogFile(logging.handlers.RotatingFileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:  # noqa: N802
+        """Drop the line when the disk is full. The default prints a traceback with unredacted text."""
+
+
+@contextlib.contextmanager
+def logging_to(path: Path, redact: Redact, *, also_stderr: bool) -> Iterator[None]:
+    """Send Berth's events, and the warnings of libraries, to `path`."""
+    path.parent.mkdir(exist_ok=True)
+    handlers: list[logging.Handler] = [LogFile(path, maxBytes=MAX_LOG_BYTES, backupCount=OLD_LOGS_KEPT)]
+    if also_stderr:
+        handlers.append(logging.StreamHandler(sys.stderr))
+    logging.getLogger("host").setLevel(logging.INFO)
+    logging.captureWarnings(True)
+    for handler in handlers:
+        handler.setFormatter(JsonFormatter(redact))
+        logging.root.addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.captureWarnings(False)
+        for handler in handlers:
+            logging.root.removeHandler(handler)
+            with contextlib.suppress(OSError):  # closing flushes, which a full disk refuses
+                handler.close()

@@ -1,0 +1,1 @@
+"""Places to run a runner, behind one Protocol."""

@@ -1,0 +1,84 @@
+"""The contract that every kind of sandbox keeps.
+
+Nothing here assumes that the sandbox is a child process, or even on this machine: it has no pid, and its
+link is any byte stream, which `start` may get by waiting for the sandbox to dial back.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from agent_runner.protocol.link import ByteStream
+from host.errors import BerthError
+
+Progress = Callable[[str], None]
+
+
+class SandboxError(BerthError):
+    """A sandbox cannot be started or stopped. The message, for an admin, names the cause and the remedy."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    memory_mb: int
+    cpus: float
+    pids: int
+
+
+@dataclass(frozen=True)
+class SandboxSpec:
+    """All that a sandbox may see. The folders exist, and are the host's absolute paths."""
+
+    session_id: str
+    inbound: Path  # read-only; what the host puts in it is readable by everyone
+    outbound: Path  # writable
+    group: Path  # read-only: AGENTS.md, container.json, skills/
+    workspace: Path  # writable, and shared by the group's sessions
+    limits: Limits
+
+
+class RunningSandbox(ByteStream, Protocol):
+    """One sandbox, and the host's end of its link.
+
+    `write` holds a bounded amount for a runner that does not read; past that, the stream ends.
+    """
+
+    async def stop(self) -> str:
+        """End everything in the sandbox at once, even if it is frozen, and return when it is gone.
+
+        Return how it ended, for an admin: the exit status, whether memory ran out, and the last of its
+        stderr. It may be called twice. Raise SandboxError if the sandbox is not known to be gone.
+        """
+
+
+class Sandbox(Protocol):
+    """A kind of sandbox."""
+
+    @property
+    def kind(self) -> str:
+        """Its name in settings."""
+
+    @property
+    def isolated(self) -> bool:
+        """Whether an agent in it may run commands and touch files."""
+
+    async def prepare(self, progress: Progress) -> None:
+        """Do the slow work that `start` needs, such as building an image, or raise SandboxError.
+
+        It is called before every start, perhaps by several sessions at once, and costs nothing when there is
+        nothing to do. A failure is not remembered: the next call tries again.
+        """
+
+    async def start(self, spec: SandboxSpec) -> RunningSandbox:
+        """Run `agent_runner INBOUND OUTBOUND WORKSPACE` with the link on its stdin and stdout.
+
+        First make sure that no earlier sandbox of this session is left, from this host or a dead one. Raise
+        SandboxError on failure. A start that fails or is cancelled leaves nothing running.
+        """
+
+    async def sweep(self) -> None:
+        """Remove every sandbox that an earlier host of this home left, and no other home's."""
+
+    async def close(self) -> None:
+        """Release connections and threads, once every sandbox has been stopped."""

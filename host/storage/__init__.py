@@ -1,0 +1,1 @@
+"""Connections, transactions, migrations and files. A feature's SQL stays with the feature."""
