@@ -125,7 +125,7 @@ def _union_reader(members: tuple[Any, ...]) -> Reader:
 
 def _dataclass_reader(shape: Any) -> Reader:
     fields = dataclasses.fields(shape)
-    readers = {field.name: _reader(field.type) for field in fields}
+    readers = {name: _reader(hint) for name, hint in typing.get_type_hints(shape).items()}
     required = [field.name for field in fields if field.default is dataclasses.MISSING]
 
     def read(value: object) -> object:

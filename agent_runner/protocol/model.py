@@ -31,7 +31,8 @@ class Heard:
         attachments = "".join(f'\n<attachment path="{escape(path)}"/>' for path in self.files)
         origin = 'kind="system"' if self.kind == "system" else f'from="{escape(self.sender)}"'
         context = "" if self.trigger else ' context="true"'
-        return f'<message seq="{self.seq}" {origin} time="{self.time}"{context}>\n{body}{attachments}\n</message>'
+        opening = f'<message seq="{self.seq}" {origin} time="{self.time}"{context}>'
+        return f"{opening}\n{body}{attachments}\n</message>"
 
 
 @dataclass(frozen=True)
