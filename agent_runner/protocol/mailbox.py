@@ -85,6 +85,7 @@ OUTBOUND_MIGRATIONS = (
         status         TEXT NOT NULL CHECK (status IN ('processing', 'completed', 'failed')),
         status_changed TEXT NOT NULL
     ) WITHOUT ROWID;
+    CREATE INDEX processing_ack_claims ON processing_ack (message_id) WHERE status = 'processing';
 
     CREATE TABLE session_state (
         key        TEXT PRIMARY KEY,

@@ -1,0 +1,31 @@
+"""What the rest of the runner sees of the host."""
+
+import asyncio
+
+from agent_runner.protocol.codec import decode_any, encode
+from agent_runner.protocol.link import ByteStream, Link
+from agent_runner.protocol.signals import Configure, HostSignal, RunnerSignal
+
+
+class HostLine:
+    settings: Configure  # there once `configured` is set
+
+    def __init__(self, stream: ByteStream) -> None:
+        self.link = Link(stream, self._on_signal)
+        self.configured = asyncio.Event()
+        self._next_ring = asyncio.Event()
+
+    def tell(self, signal: RunnerSignal) -> None:
+        self.link.signal(encode(signal))
+
+    def next_ring(self) -> asyncio.Event:
+        """An event that the next ring sets. Take it before looking at the mailbox, and no ring is missed."""
+        return self._next_ring
+
+    def _on_signal(self, payload: bytes) -> None:
+        signal = decode_any(HostSignal, payload)
+        if isinstance(signal, Configure):
+            self.settings = signal
+            self.configured.set()
+        self._next_ring.set()
+        self._next_ring = asyncio.Event()

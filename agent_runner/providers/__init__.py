@@ -1,0 +1,1 @@
+"""Ways to turn messages into an answer."""

@@ -1,0 +1,17 @@
+"""The agent's tools. A new one is a function in a module here, and a line in TOOLS."""
+
+from typing import Any
+
+from agent_runner.tools import files, messaging, shell
+from agent_runner.tools.tool import Tool
+
+TOOLS: tuple[Tool[Any], ...] = (
+    messaging.send_message,
+    messaging.send_file,
+    messaging.edit_message,
+    messaging.add_reaction,
+    shell.shell,
+    files.read_file,
+    files.write_file,
+    files.edit_file,
+)

@@ -1,0 +1,77 @@
+"""How a tool is defined: once, for every provider.
+
+A tool is an async function. Its name and docstring are what the model reads, and its first parameter is a
+dataclass whose `Annotated` fields give both the JSON Schema and the validation.
+"""
+
+import dataclasses
+import json
+import types
+import typing
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, Literal, TypeVar
+
+from agent_runner.host_line import HostLine
+from agent_runner.mailboxes import Incoming, Mailboxes
+from agent_runner.protocol.model import ToolSpec
+
+Arguments = TypeVar("Arguments")
+
+MAX_OUTPUT_CHARACTERS = 30_000  # of one result: more would crowd the conversation out
+
+
+class ToolError(Exception):
+    """The call did not work. The model reads the message, and can try something else."""
+
+
+@dataclass(frozen=True)
+class ToolContext:
+    call_id: str
+    answering: Incoming
+    host: HostLine
+    mailboxes: Mailboxes
+    workspace: Path
+
+
+ToolFunction = Callable[[Arguments, ToolContext], Awaitable[str]]
+
+
+@dataclass(frozen=True)
+class Tool(Generic[Arguments]):
+    spec: ToolSpec
+    arguments: type[Arguments]
+    run: ToolFunction[Arguments]
+    needs_isolation: bool  # it touches the machine, so it is off in the `process` sandbox
+    repeatable: bool  # running a call twice does no more than running it once
+
+
+def tool(*, needs_isolation: bool, repeatable: bool) -> Callable[[ToolFunction[Arguments]], Tool[Arguments]]:
+    def define(run: ToolFunction[Arguments]) -> Tool[Arguments]:
+        arguments = run.__annotations__["arguments"]
+        spec = ToolSpec(run.__name__, " ".join((run.__doc__ or "").split()), json.dumps(_schema(arguments)))
+        return Tool(spec, arguments, run, needs_isolation, repeatable)
+
+    return define
+
+
+def _schema(hint: Any) -> dict[str, object]:
+    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    if origin is typing.Annotated:
+        return {**_schema(parts[0]), "description": parts[1]}
+    if origin in (types.UnionType, typing.Union):  # `X | None`: a field that may be left out
+        return _schema(parts[0])
+    if origin is Literal:
+        return {"type": "string", "enum": list(parts)}
+    if origin is tuple:
+        return {"type": "array", "items": _schema(parts[0])}
+    if dataclasses.is_dataclass(hint):
+        fields = dataclasses.fields(hint)
+        return {
+            "type": "object",
+            "properties": {field.name: _schema(field.type) for field in fields},
+            "required": [field.name for field in fields if field.default is dataclasses.MISSING],
+            "additionalProperties": False,
+        }
+    return {"type": {str: "string", int: "integer", float: "number", bool: "boolean"}[hint]}

@@ -1,0 +1,55 @@
+"""Running a model's tool call, whatever is wrong with it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from agent_runner.host_line import HostLine
+from agent_runner.mailboxes import Incoming, Mailboxes
+from agent_runner.protocol.codec import ShapeError, decode, storable
+from agent_runner.protocol.model import ToolCall, ToolResult, ToolSpec
+from agent_runner.tools.tool import Tool, ToolContext, ToolError
+
+INTERRUPTED = "The sandbox restarted during this call. It may have done all, part or none of its work."
+NOT_ISOLATED = (
+    "{name} is off, because this agent runs in the `process` sandbox, which has no isolation. "
+    "An admin can install Docker or bubblewrap and set `sandbox` in config.toml."
+)
+
+
+class Toolbox:
+    def __init__(
+        self, tools: Sequence[Tool[Any]], host: HostLine, mailboxes: Mailboxes, workspace: Path
+    ) -> None:
+        self._tools = {tool.spec.name: tool for tool in tools}
+        self._host = host
+        self._mailboxes = mailboxes
+        self._workspace = workspace
+
+    def specs(self) -> tuple[ToolSpec, ...]:
+        return tuple(tool.spec for tool in self._tools.values() if self._is_on(tool))
+
+    async def run(self, call: ToolCall, answering: Incoming, *, may_have_run: bool) -> ToolResult:
+        try:
+            tool = self._find(call.name)
+            if may_have_run and not tool.repeatable:
+                return ToolResult(call.id, call.name, INTERRUPTED, "interrupted")
+            arguments = decode(tool.arguments, call.arguments.strip() or "{}")
+            context = ToolContext(call.id, answering, self._host, self._mailboxes, self._workspace)
+            return ToolResult(call.id, call.name, storable(await tool.run(arguments, context)))
+        except ShapeError as error:
+            fault = f"Bad arguments for {call.name}: {error}"
+        except (ToolError, OSError, ValueError) as error:
+            fault = str(error)
+        return ToolResult(call.id, call.name, storable(f"Error: {fault}"), "error")
+
+    def _find(self, name: str) -> Tool[Any]:
+        if name not in self._tools:
+            known = ", ".join(spec.name for spec in self.specs())
+            raise ToolError(f"There is no tool {name[:100]!r}. The tools are: {known}.")
+        if not self._is_on(self._tools[name]):
+            raise ToolError(NOT_ISOLATED.format(name=name))
+        return self._tools[name]
+
+    def _is_on(self, tool: Tool[Any]) -> bool:
+        return self._host.settings.isolated or not tool.needs_isolation

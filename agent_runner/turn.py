@@ -1,0 +1,190 @@
+"""A turn: from claiming messages to committing their answer.
+
+Each step is committed before the next begins, so the runner that follows a crash picks the turn up where it
+was, and sees what had been sent and done.
+"""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from agent_runner.context.transcript import Transcript
+from agent_runner.mailboxes import Incoming, Mailboxes
+from agent_runner.protocol.messages import MAX_REPLY_CHARACTERS, AckStatus, OutContent
+from agent_runner.protocol.model import Entry, Heard, Said, ToolCall, ToolResult
+
+# One turn takes no more than this, unless a single message is larger. The rest wait for the next turn.
+MAX_TURN_MESSAGES = 100
+MAX_TURN_CHARACTERS = 100_000
+
+CUT_OFF = "\n\n[The answer was cut off here because it was too long.]"
+EMPTY_ANSWER = "The model gave an empty answer. Please try again."
+
+
+@dataclass(frozen=True)
+class Answer:
+    said: Said
+    cut_off: bool = False
+
+
+@dataclass(frozen=True)
+class NoAnswer:
+    reason: str
+    forget_turn: bool = False  # keeping the turn in the conversation would make later ones fail too
+
+
+def next_batch(waiting: Iterable[Incoming], claimed: list[Incoming]) -> list[Incoming]:
+    """Choose the messages that join a turn which already has `claimed`, or begin one.
+
+    They are taken in order, up to the first that needs a turn of its own: a command, or a message whose
+    answer goes elsewhere. Context rides with the next message that wants an answer.
+    """
+    triggers = [message for message in claimed if message.trigger]
+    size = sum(len(message.content.text) for message in triggers)
+    batch: list[Incoming] = []
+    context: list[Incoming] = []
+    for message in waiting:
+        if not message.trigger:
+            context.append(message)
+            continue
+        size += len(message.content.text)
+        if triggers and (
+            "command" in (message.kind, triggers[0].kind)
+            or message.route != triggers[0].route
+            or len(triggers) >= MAX_TURN_MESSAGES
+            or size > MAX_TURN_CHARACTERS
+        ):
+            break
+        triggers.append(message)
+        batch += [*context, message]
+        context = []
+    return batch
+
+
+class Turn:
+    def __init__(self, mailboxes: Mailboxes, transcript: Transcript, messages: list[Incoming]) -> None:
+        self.transcript = transcript
+        self.messages = messages
+        self._mailboxes = mailboxes
+
+    @property
+    def latest(self) -> Incoming:
+        """The message that the turn's output replies to. A batch always ends with one that wants an answer."""
+        return self.messages[-1]
+
+    @property
+    def entries(self) -> list[Entry]:
+        return self.transcript.entries[self.transcript.turn_start :]
+
+    def claim(self, batch: list[Incoming]) -> None:
+        with self._mailboxes.transaction():
+            self._mailboxes.ack([message.id for message in batch], "processing")
+            if not self.messages:
+                self.transcript.trim()
+            for message in batch:
+                self.transcript.append(self._heard(message))
+        self.messages += batch
+
+    def take_arrivals(self) -> None:
+        if batch := next_batch(self._mailboxes.unclaimed(), self.messages):
+            self.claim(batch)
+
+    def record(self, entry: Entry) -> None:
+        with self._mailboxes.transaction():
+            self.transcript.append(entry)
+
+    def forget_before(self, index: int) -> None:
+        with self._mailboxes.transaction():
+            self.transcript.forget(0, index)
+
+    def steps(self) -> int:
+        """Model responses since the last message joined."""
+        count = 0
+        for entry in self.entries:
+            count = 0 if isinstance(entry, Heard) else count + isinstance(entry, Said)
+        return count
+
+    def open_calls(self) -> list[ToolCall]:
+        """The calls that have no result yet, in order."""
+        answered = {entry.call_id for entry in self.entries if isinstance(entry, ToolResult)}
+        return [call for call in self._calls() if call.id not in answered]
+
+    def is_withdrawn(self) -> bool:
+        """Whether the host has taken a message back: after /stop, or because it keeps killing runners."""
+        pending = self._mailboxes.pending_ids()
+        return any(message.trigger and message.id not in pending for message in self.messages)
+
+    def finish(self, outcome: Answer | NoAnswer) -> None:
+        """Commit the reply, the end of the transcript and the acks, as one transaction."""
+        if isinstance(outcome, NoAnswer):
+            self._fail(outcome)
+            return
+        sent = self._sent_here()
+        text = outcome.said.text.strip() or ("" if sent else self._last_words())
+        if not text and not sent:
+            self._fail(NoAnswer(EMPTY_ANSWER))
+            return
+        if outcome.cut_off or len(text) > MAX_REPLY_CHARACTERS:
+            text = text[: MAX_REPLY_CHARACTERS - len(CUT_OFF)] + CUT_OFF
+        with self._mailboxes.transaction():
+            self.transcript.append(outcome.said)
+            self._conclude(OutContent(text) if text and text not in sent else None, "completed")
+
+    def clear_conversation(self, command: list[Incoming]) -> None:
+        self.messages += command
+        with self._mailboxes.transaction():
+            self.transcript.forget(0, len(self.transcript.entries))
+            self._conclude(OutContent("Cleared. The conversation starts afresh from here."), "completed")
+
+    def abandon(self) -> None:
+        """End the turn with no reply; the host has told the chat. What is still wanted is claimed anew."""
+        with self._mailboxes.transaction():
+            if self.entries:
+                self._end_transcript("[This turn was stopped before it finished.]")
+            self._mailboxes.release(self._mailboxes.claimed_ids())
+
+    def _fail(self, failure: NoAnswer) -> None:
+        with self._mailboxes.transaction():
+            if failure.forget_turn:
+                self.transcript.forget(self.transcript.turn_start, len(self.transcript.entries))
+                self.transcript.append(
+                    Heard("A turn that the model could not take was removed here.", "system")
+                )
+            self._end_transcript(f"[No answer was given. {failure.reason}]")
+            self._conclude(OutContent(failure.reason, "notice"), "failed")
+
+    def _end_transcript(self, note: str) -> None:
+        for call in self.open_calls():  # providers refuse a call that has no result
+            self.transcript.append(ToolResult(call.id, call.name, "The turn was stopped.", "interrupted"))
+        self.transcript.append(Said(note))
+
+    def _conclude(self, reply: OutContent | None, status: AckStatus) -> None:
+        if reply:
+            self._mailboxes.send(f"reply-{os.urandom(12).hex()}", self.latest.id, self.latest.route, reply)
+        self._mailboxes.ack([message.id for message in self.messages], status)
+
+    def _calls(self) -> list[ToolCall]:
+        return [call for entry in self.entries if isinstance(entry, Said) for call in entry.calls]
+
+    def _sent_here(self) -> list[str]:
+        """The texts that tools have already sent to this turn's chat."""
+        here = self.latest.route
+        succeeded = (e.call_id for e in self.entries if isinstance(e, ToolResult) and e.outcome == "ok")
+        rows = filter(None, map(self._mailboxes.sent, succeeded))
+        return [row.text.strip() for route, row in rows if route == here and row.operation == "message"]
+
+    def _last_words(self) -> str:
+        """Some models give their answer beside a tool call, and then have nothing to add."""
+        texts = [entry.text.strip() for entry in self.entries if isinstance(entry, Said)]
+        return next(filter(None, reversed(texts)), "")
+
+    def _heard(self, message: Incoming) -> Heard:
+        return Heard(
+            text=message.content.text,
+            kind="chat" if message.kind == "chat" else "system",
+            seq=message.seq,
+            sender=message.content.sender,
+            time=message.timestamp,
+            files=tuple(str(self._mailboxes.inbox / message.id / name) for name in message.content.files),
+            trigger=message.trigger,
+        )
