@@ -1,0 +1,22 @@
+"""What a model is asked to continue, and what comes back."""
+
+import os
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+
+from agent_runner.protocol.model import Entry, Preamble, Restart, TextDelta, ToolCall
+
+MAX_CALLS = 64  # in one response; a model that wants more can ask again once it has the results
+
+Emit = Callable[[TextDelta | Restart], Awaitable[None]]
+
+
+@dataclass(frozen=True)
+class Conversation:
+    preamble: Preamble
+    entries: Sequence[Entry]
+
+
+def new_call(name: str, arguments: str) -> ToolCall:
+    """Give a call an id of ours. Models repeat ids or leave them out, and the runner names files by them."""
+    return ToolCall(f"call_{os.urandom(12).hex()}", name, arguments)

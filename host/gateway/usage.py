@@ -1,0 +1,85 @@
+"""What each model call used and cost."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import apsw
+
+from host.clock import Clock
+from host.logs import Log
+from host.storage.database import Database
+
+log = Log(__name__)
+
+Outcome = Literal["completed", "failed", "cancelled"]
+
+
+@dataclass(frozen=True)
+class Spent:
+    """What one attempt used, as far as its provider said."""
+
+    input_tokens: int = 0  # cache reads and writes included
+    output_tokens: int = 0
+    cache_read_tokens: int = 0
+    cache_write_tokens: int = 0
+    price: float | None = None  # US dollars; None if unknown
+
+
+@dataclass(frozen=True)
+class ModelCall:
+    session_id: str | None
+    agent_group_id: str | None
+    model: str
+    spent: Spent
+    seconds: float
+    outcome: Outcome
+
+
+@dataclass(frozen=True)
+class Usage:
+    calls: int
+    input_tokens: int
+    output_tokens: int
+    price: float | None  # None if any answer, or any token, has no known price
+
+
+class UsageLog:
+    def __init__(self, database: Database, clock: Clock) -> None:
+        self._database = database
+        self._clock = clock
+
+    def record(self, call: ModelCall) -> None:
+        """Store the call. A failure is only logged, since raising would lose an answer that is paid for."""
+        try:
+            self._database.run(
+                """INSERT INTO model_calls (
+                       session_id, agent_group_id, model, input_tokens, output_tokens, cache_read_tokens,
+                       cache_write_tokens, price, seconds, outcome, created_at
+                   ) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+                call.session_id,
+                call.agent_group_id,
+                call.model,
+                call.spent.input_tokens,
+                call.spent.output_tokens,
+                call.spent.cache_read_tokens,
+                call.spent.cache_write_tokens,
+                call.spent.price,
+                call.seconds,
+                call.outcome,
+                self._clock.timestamp(),
+            )
+        except apsw.Error as error:
+            log.warning(
+                "usage.not_recorded", session=call.session_id, model=call.model, spent=call.spent, error=error
+            )
+
+    def totals(self, session_id: str) -> Usage:
+        (usage,) = self._database.all(
+            Usage,
+            """SELECT count(*), coalesce(sum(input_tokens), 0), coalesce(sum(output_tokens), 0),
+                      CASE WHEN max(price IS NULL AND (outcome = 'completed' OR input_tokens + output_tokens))
+                           THEN NULL ELSE total(price) END
+               FROM model_calls WHERE session_id = ?""",
+            session_id,
+        )
+        return usage
