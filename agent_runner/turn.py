@@ -69,7 +69,7 @@ class Turn:
 
     @property
     def latest(self) -> Incoming:
-        """The message that the turn's output replies to. A batch always ends with one that wants an answer."""
+        """The message that the turn replies to. A batch always ends with one that wants an answer."""
         return self.messages[-1]
 
     @property

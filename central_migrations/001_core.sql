@@ -47,7 +47,8 @@ CREATE TABLE sessions (
     thread_id          TEXT,
     agent_provider     TEXT,
     status             TEXT NOT NULL DEFAULT 'active' CHECK (status IN ('active', 'archived')),
-    container_status   TEXT NOT NULL DEFAULT 'stopped' CHECK (container_status IN ('stopped', 'running')),
+    container_status   TEXT NOT NULL DEFAULT 'stopped'
+                       CHECK (container_status IN ('stopped', 'running', 'failing')),
     collected_seq      INTEGER NOT NULL DEFAULT 0,  -- the collector's cursor in messages_out
     failures           INTEGER NOT NULL DEFAULT 0,  -- sandboxes in a row that ended badly
     last_error         TEXT,
@@ -100,6 +101,7 @@ CREATE TABLE dispatches (
     status             TEXT NOT NULL DEFAULT 'open'
                        CHECK (status IN ('open', 'completed', 'failed', 'withdrawn')),
     tries              INTEGER NOT NULL DEFAULT 0,
+    replied            INTEGER NOT NULL DEFAULT 0,  -- whether its chat has heard from the agent since
     timestamp          TEXT NOT NULL,
     attachments        TEXT NOT NULL,
     content            TEXT CHECK ((content IS NULL) = (status != 'open')),

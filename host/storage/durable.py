@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -39,3 +40,15 @@ def replacing(path: Path) -> Iterator[Path]:
     with draft_in(path.parent) as draft:
         yield draft
         publish(draft, path)
+
+
+def remove_tree(folder: Path) -> None:
+    """Delete a folder that an agent could write in, following no link. No sandbox may be using it."""
+    if folder.is_symlink():
+        folder.unlink()
+    elif folder.exists():
+        for parent, names, _ in os.walk(folder):
+            for path in (Path(parent, name) for name in names):
+                if not path.is_symlink():
+                    path.chmod(0o700)  # tools such as Go's leave read-only folders behind
+        shutil.rmtree(folder)

@@ -1,0 +1,89 @@
+"""Creating, describing and deleting agents."""
+
+import asyncio
+from dataclasses import dataclass
+
+from host.agents.groups import MAIN, AgentGroup, AgentGroups
+from host.agents.profiles import INSTRUCTIONS_FILE, SETTINGS_FILE, AgentSettings, Profiles
+from host.config import ConfigFile
+from host.delivery.outbox import Outbox
+from host.errors import Conflict, TooLarge
+from host.gateway.settings import find_endpoint
+from host.sessions.dispatches import Dispatches
+from host.sessions.registry import Sessions
+from host.sessions.supervisor import Supervisor
+from host.storage.database import Database
+from host.storage.durable import remove_tree
+from host.storage.edited import MAX_EDITED_BYTES
+
+
+@dataclass(frozen=True)
+class AgentSummary:
+    id: str
+    name: str
+    model: str
+    folder: str
+    created_at: str
+
+
+@dataclass(frozen=True)
+class AgentDetail(AgentSummary):
+    instructions: str
+    settings: AgentSettings
+
+
+@dataclass(frozen=True)
+class AgentAdmin:
+    database: Database
+    config: ConfigFile
+    agents: AgentGroups
+    profiles: Profiles
+    sessions: Sessions
+    dispatches: Dispatches
+    supervisor: Supervisor
+    outbox: Outbox
+
+    def all(self) -> list[AgentSummary]:
+        return [self._summary(agent) for agent in self.agents.all()]
+
+    def detail(self, agent_id: str) -> AgentDetail:
+        agent = self.agents.get(agent_id)
+        profile = self.profiles.current(agent)
+        return AgentDetail(
+            **vars(self._summary(agent)), instructions=profile.instructions, settings=profile.settings
+        )
+
+    def create(self, name: str, instructions: str | None, model: str | None) -> AgentDetail:
+        files = {}
+        if instructions is not None:
+            if len(instructions.encode()) > MAX_EDITED_BYTES:
+                raise TooLarge(f"The instructions are over the limit of {MAX_EDITED_BYTES // 1024} KiB.")
+            files[INSTRUCTIONS_FILE] = instructions
+        if model is not None:
+            find_endpoint(model, self.config.current(), {})  # refuses a provider that is not known
+            files[SETTINGS_FILE] = (
+                AgentSettings(model=model).model_dump_json(indent=2, exclude_none=True) + "\n"
+            )
+        return self.detail(self.agents.create(name, files).id)
+
+    async def delete(self, agent_id: str) -> None:
+        """Delete an agent with its sessions and files. Chat history stays."""
+        agent = self.agents.get(agent_id)
+        if agent.id == MAIN:
+            raise Conflict(f"The agent {MAIN} cannot be deleted, because new local chats are wired to it.")
+        session_ids = [session.id for session in self.sessions.latest(agent.id)]
+        with self.database.transaction():
+            for session_id in session_ids:
+                dropped = self.dispatches.withdraw(session_id)
+                for place in {each.chat_id: each.place for each in dropped if each.place}.values():
+                    text = f"The agent {agent.name} was deleted before it could answer."
+                    self.outbox.tell(f"deleted:{session_id}:{place.chat_id}", place, text)
+            self.agents.unregister(agent.id)
+        self.profiles.forget(agent)
+        await self.supervisor.stop(session_ids)
+        for folder in (agent.folder, *(self.supervisor.folders(key).root for key in session_ids)):
+            await asyncio.to_thread(remove_tree, folder)
+
+    def _summary(self, agent: AgentGroup) -> AgentSummary:
+        model = self.profiles.current(agent).settings.model or self.config.current().model
+        return AgentSummary(agent.id, agent.name, model, str(agent.folder), agent.created_at)

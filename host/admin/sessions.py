@@ -1,0 +1,108 @@
+"""Looking at sessions, and restarting them."""
+
+from dataclasses import dataclass
+
+from host.agents.groups import AgentGroups
+from host.agents.profiles import Profiles
+from host.config import ConfigFile
+from host.gateway.settings import OFFLINE
+from host.gateway.usage import Usage, UsageLog
+from host.sandboxes.sandbox import Sandbox
+from host.sessions.dispatches import Dispatches
+from host.sessions.registry import Session, Sessions
+from host.sessions.supervisor import Supervisor
+from host.storage.database import Database
+
+
+@dataclass(frozen=True)
+class SessionSummary:
+    id: str
+    agent: str
+    chat: str | None
+    thread: str | None
+    sandbox: str  # stopped, running or failing
+    last_active: str
+    created_at: str
+
+
+@dataclass(frozen=True)
+class SessionDetail(SessionSummary):
+    model: str
+    unanswered: int
+    failures: int
+    last_error: str | None
+    usage: Usage
+    folder: str
+
+
+@dataclass(frozen=True)
+class SessionAdmin:
+    database: Database
+    config: ConfigFile
+    sandbox: Sandbox
+    agents: AgentGroups
+    profiles: Profiles
+    sessions: Sessions
+    dispatches: Dispatches
+    supervisor: Supervisor
+    usage: UsageLog
+
+    def latest(self, agent_id: str | None, limit: int) -> list[SessionSummary]:
+        if agent_id is not None:
+            self.agents.get(agent_id)
+        return [_summary(session) for session in self.sessions.latest(agent_id, limit)]
+
+    def detail(self, session_id: str) -> SessionDetail:
+        session = self.sessions.get(session_id)
+        profile = self.profiles.current(self.agents.get(session.agent_id))
+        return SessionDetail(
+            **vars(_summary(session)),
+            model=profile.settings.model or self.config.current().model,
+            unanswered=len(self.dispatches.unanswered(session_id)),
+            failures=session.failures,
+            last_error=session.last_error,
+            usage=self.usage.totals(session_id),
+            folder=str(self.supervisor.folders(session_id).root),
+        )
+
+    async def restart(self, session_id: str) -> SessionDetail:
+        """Stop the session's sandbox and end its backoff. Unanswered messages get a new sandbox at once."""
+        self.sessions.get(session_id)
+        with self.database.transaction():
+            self.sessions.forget_failures(session_id)
+        await self.supervisor.stop([session_id])
+        return self.detail(session_id)
+
+    def describe(self, session: Session) -> str:
+        """The answer to /status."""
+        detail = self.detail(session.id)
+        usage = detail.usage
+        if detail.sandbox == "failing":
+            activity = "its sandbox cannot start"
+        elif detail.unanswered:
+            activity = f"working on {detail.unanswered} message{'s' * (detail.unanswered > 1)}"
+        else:
+            activity = "idle"
+        stand_in = " (a rule-based stand-in; `berth setup` connects a real model)"
+        no_isolation = " (no isolation, so shell and file tools are off)"
+        price = "price unknown" if usage.price is None else f"${usage.price:.2f}"
+        return (
+            f"**{self.agents.get(session.agent_id).name}**: {activity}\n"
+            f"- Model: {detail.model}{stand_in if detail.model == OFFLINE else ''}\n"
+            f"- Sandbox: {self.sandbox.kind}{'' if self.sandbox.isolated else no_isolation}\n"
+            f"- Session: {session.id}\n"
+            f"- Used: {usage.calls} model calls, {usage.input_tokens:,} tokens in, "
+            f"{usage.output_tokens:,} out, {price}"
+        )
+
+
+def _summary(session: Session) -> SessionSummary:
+    return SessionSummary(
+        id=session.id,
+        agent=session.agent_id,
+        chat=session.chat_id,
+        thread=session.thread_id,
+        sandbox=session.container_status,
+        last_active=session.last_active,
+        created_at=session.created_at,
+    )

@@ -1,0 +1,81 @@
+"""The host's state at a glance."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from host import __version__
+from host.agents.groups import AgentGroups
+from host.agents.profiles import Profiles
+from host.channels.channel import Channel
+from host.config import ConfigFile
+from host.delivery.outbox import Outbox
+from host.problems import Problem, Problems
+from host.sandboxes.sandbox import Sandbox
+from host.sessions.dispatches import Dispatches
+from host.sessions.slots import Slots
+
+
+@dataclass(frozen=True)
+class Queues:
+    unanswered: int  # messages
+    sandboxes_running: int
+    sessions_waiting: int  # for a sandbox
+    undelivered: int
+    failed_deliveries: int
+
+
+@dataclass(frozen=True)
+class ChannelStatus:
+    id: str
+
+
+@dataclass(frozen=True)
+class Status:
+    version: str
+    pid: int
+    serving: bool  # false for a host that runs only for the length of an admin command
+    sandbox: str
+    isolated: bool
+    model: str
+    fallback_model: str | None
+    channels: list[ChannelStatus]
+    queues: Queues
+    problems: list[Problem]
+
+
+@dataclass(frozen=True)
+class StatusBoard:
+    serving: bool
+    config: ConfigFile
+    sandbox: Sandbox
+    channels: Mapping[str, Channel]
+    agents: AgentGroups
+    profiles: Profiles
+    dispatches: Dispatches
+    slots: Slots
+    outbox: Outbox
+    problems: Problems
+
+    def status(self) -> Status:
+        config = self.config.current()
+        for agent in self.agents.all():
+            self.profiles.current(agent)  # reports a file that was broken since its agent last worked
+        return Status(
+            version=__version__,
+            pid=os.getpid(),
+            serving=self.serving,
+            sandbox=self.sandbox.kind,
+            isolated=self.sandbox.isolated,
+            model=config.model,
+            fallback_model=config.fallback_model,
+            channels=[ChannelStatus(name) for name in self.channels],
+            queues=Queues(
+                unanswered=self.dispatches.count_unanswered(),
+                sandboxes_running=self.slots.held,
+                sessions_waiting=self.slots.waiting,
+                undelivered=self.outbox.count("pending"),
+                failed_deliveries=self.outbox.count("failed"),
+            ),
+            problems=self.problems.current(),
+        )

@@ -1,0 +1,1 @@
+"""Agent groups: who the agents are, and the files that configure them."""

@@ -1,0 +1,88 @@
+"""The registry of agent groups, and their folders."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from host.clock import Clock
+from host.errors import Conflict, Invalid, NotFound
+from host.shipped import shipped
+from host.storage.database import Database
+from host.storage.durable import replacing
+
+MAIN = "main"
+DEFAULT_TEMPLATE = "assistant"
+WORKSPACE = "workspace"
+
+
+@dataclass(frozen=True)
+class AgentGroup:
+    id: str
+    name: str
+    folder: Path
+    created_at: str
+
+    @property
+    def workspace(self) -> Path:
+        return self.folder / WORKSPACE
+
+
+class AgentGroups:
+    def __init__(self, database: Database, root: Path, clock: Clock) -> None:
+        self._database = database
+        self._root = root
+        self._clock = clock
+
+    def create(self, name: str, files: dict[str, str] | None = None) -> AgentGroup:
+        """Register an agent, and fill its folder with `files` and then the template.
+
+        The folder comes first, so that a crash leaves nothing registered that is not whole.
+        """
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
+            raise Invalid(
+                f"{name[:80]!r} cannot name an agent. Use up to 64 letters, digits, '-' and '_', "
+                "starting with a letter or a digit."
+            )
+        if self._database.value("SELECT 1 FROM agent_groups WHERE folder = ?", name):
+            raise Conflict(f"There is already an agent {name}.")
+        folder = self._root / name
+        (folder / WORKSPACE).mkdir(parents=True, exist_ok=True)
+        folder.chmod(0o755)
+        template = shipped("groups") / DEFAULT_TEMPLATE
+        missing = {
+            path.name: path.read_text("utf-8")
+            for path in template.iterdir()
+            if not (folder / path.name).exists()
+        }
+        for file_name, text in (missing | (files or {})).items():
+            with replacing(folder / file_name) as draft:
+                draft.write_text(text, encoding="utf-8")
+                draft.chmod(0o644)
+        with self._database.transaction():
+            self._database.run(
+                "INSERT INTO agent_groups (id, name, folder, created_at) VALUES (?1, ?1, ?1, ?2)",
+                name,
+                self._clock.timestamp(),
+            )
+        return self.get(name)
+
+    def find(self, agent_id: str) -> AgentGroup | None:
+        sql = "SELECT id, name, folder, created_at FROM agent_groups WHERE id = ?"
+        return self._database.one(self._build, sql, agent_id)
+
+    def get(self, agent_id: str) -> AgentGroup:
+        if (group := self.find(agent_id)) is None:
+            raise NotFound(f"There is no agent {agent_id[:80]!r}. `berth agent list` shows the agents.")
+        return group
+
+    def all(self) -> list[AgentGroup]:
+        return self._database.all(
+            self._build, "SELECT id, name, folder, created_at FROM agent_groups ORDER BY id"
+        )
+
+    def unregister(self, agent_id: str) -> None:
+        """Delete the agent's row, and with it its wirings and sessions."""
+        self._database.run("DELETE FROM agent_groups WHERE id = ?", agent_id)
+
+    def _build(self, agent_id: str, name: str, folder: str, created_at: str) -> AgentGroup:
+        return AgentGroup(agent_id, name, self._root / folder, created_at)

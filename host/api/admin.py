@@ -1,0 +1,64 @@
+"""Status, agents and sessions."""
+
+from dataclasses import dataclass
+
+import pydantic
+
+from host.admin.agents import AgentAdmin, AgentDetail, AgentSummary
+from host.admin.sessions import SessionAdmin, SessionDetail, SessionSummary
+from host.admin.status import Status, StatusBoard
+from host.api.endpoint import Endpoint, Input
+
+
+class NewAgent(Input):
+    name: str
+    instructions: str | None = None
+    model: str | None = None
+
+
+class SessionQuery(Input):
+    agent: str | None = None
+    limit: int = pydantic.Field(default=100, ge=1, le=1_000_000)
+
+
+@dataclass(frozen=True)
+class AdminApi:
+    board: StatusBoard
+    agents: AgentAdmin
+    sessions: SessionAdmin
+
+    def endpoints(self) -> list[Endpoint]:
+        return [
+            Endpoint("GET", "/v1/status", self.status),
+            Endpoint("GET", "/v1/agents", self.list_agents),
+            Endpoint("POST", "/v1/agents", self.create_agent, 201),
+            Endpoint("GET", "/v1/agents/{agent}", self.show_agent),
+            Endpoint("DELETE", "/v1/agents/{agent}", self.delete_agent),
+            Endpoint("GET", "/v1/sessions", self.list_sessions),
+            Endpoint("GET", "/v1/sessions/{session}", self.show_session),
+            Endpoint("POST", "/v1/sessions/{session}/restart", self.restart_session),
+        ]
+
+    async def status(self) -> Status:
+        return self.board.status()
+
+    async def list_agents(self) -> list[AgentSummary]:
+        return self.agents.all()
+
+    async def create_agent(self, body: NewAgent) -> AgentDetail:
+        return self.agents.create(body.name, body.instructions, body.model)
+
+    async def show_agent(self, agent: str) -> AgentDetail:
+        return self.agents.detail(agent)
+
+    async def delete_agent(self, agent: str) -> None:
+        await self.agents.delete(agent)
+
+    async def list_sessions(self, query: SessionQuery) -> list[SessionSummary]:
+        return self.sessions.latest(query.agent, query.limit)
+
+    async def show_session(self, session: str) -> SessionDetail:
+        return self.sessions.detail(session)
+
+    async def restart_session(self, session: str) -> SessionDetail:
+        return await self.sessions.restart(session)

@@ -1,0 +1,1 @@
+"""One adapter for each platform, behind one Protocol."""

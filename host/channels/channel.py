@@ -1,0 +1,64 @@
+"""The contract between the host and a platform's adapter."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from host.history.chat_log import MessageKind
+from host.storage.files import Attachment
+
+
+def chat_id(channel_type: str, platform_id: str) -> str:
+    """The id of a messaging group, such as `local:main`."""
+    return f"{channel_type}:{platform_id}"
+
+
+def split_chat_id(chat: str) -> tuple[str, str]:
+    channel_type, _, platform_id = chat.partition(":")
+    return channel_type, platform_id
+
+
+@dataclass(frozen=True)
+class Incoming:
+    """A message as a channel hands it to the intake."""
+
+    channel_type: str
+    account: str  # who the bot is on the platform: another bot may be given the same message ids
+    platform_id: str  # the chat
+    platform_message_id: str
+    sender_id: str  # `channel_type:handle`
+    sender_name: str
+    text: str
+    thread_id: str | None = None
+    attachments: tuple[Attachment, ...] = ()
+
+
+@dataclass(frozen=True)
+class Outgoing:
+    key: str  # the same on every attempt; give it to a platform that takes an idempotency key
+    platform_id: str
+    thread_id: str | None
+    kind: MessageKind
+    text: str
+    attachments: tuple[Attachment, ...]
+    refers_to: str | None  # the platform's id of the message that it answers, edits or reacts to
+
+
+class Unreachable(Exception):
+    """The platform is down or asks us to wait. The message is not at fault, so no attempt is used up."""
+
+    def __init__(self, reason: str, retry_after: float | None = None) -> None:
+        super().__init__(reason)
+        self.retry_after = retry_after
+
+
+class Refused(Exception):
+    """The platform will never take this message."""
+
+
+class Channel(Protocol):
+    async def send(self, message: Outgoing) -> str:
+        """Send one message, and return the platform's id for it.
+
+        Raise Unreachable or Refused where they apply. Any other error is retried a few times. Calls for one
+        chat never overlap, and come in order.
+        """

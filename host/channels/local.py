@@ -1,0 +1,19 @@
+"""The `local` channel: chats that live in the host, and are read and written through its API."""
+
+import hashlib
+
+from host.channels.channel import Outgoing
+
+LOCAL = "local"
+OWNER_HANDLE = "owner"
+OWNER = f"{LOCAL}:{OWNER_HANDLE}"
+ADMIN_CHAT = f"{LOCAL}:admin"
+
+
+class LocalChannel:
+    async def send(self, message: Outgoing) -> str:
+        """There is nowhere to send it: clients read chat history.
+
+        A message enters history in the transaction that marks it delivered, so it arrives exactly once.
+        """
+        return hashlib.sha256(message.key.encode()).hexdigest()[:24]

@@ -1,0 +1,72 @@
+"""config.toml, and the environment variables that override it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import pydantic
+
+from host.errors import Invalid
+from host.gateway.settings import ModelSettings
+from host.problems import Problems
+from host.sandboxes.settings import DockerSettings, SandboxKind
+from host.sessions.settings import SessionSettings
+from host.storage.durable import replacing
+from host.storage.edited import BrokenFile, EditedFile, describe, parse_toml, read_text
+
+OVERRIDES = (("BERTH_MODEL", "model"), ("BERTH_SANDBOX", "sandbox"))
+
+
+class Config(ModelSettings):
+    sandbox: SandboxKind | None = None  # the first run picks one
+    sessions: SessionSettings = SessionSettings()
+    docker: DockerSettings = DockerSettings()
+
+
+def load_config(path: Path, environment: Mapping[str, str]) -> Config:
+    return _overridden(parse_toml(path, read_text(path), Config), environment)
+
+
+class ConfigFile:
+    """The settings in force. A broken file stops the host from starting, but not one that is running."""
+
+    def __init__(self, path: Path, environment: Mapping[str, str], problems: Problems) -> None:
+        self._file = EditedFile(path, lambda text: _overridden(parse_toml(path, text, Config), environment))
+        self._last_good = self._file.read()
+        self._problems = problems
+
+    def current(self) -> Config:
+        try:
+            self._last_good = self._file.read()
+        except (BrokenFile, Invalid) as error:
+            self._problems.report("file:config.toml", f"{error} (The last good version stays in force.)")
+        else:
+            self._problems.clear("file:config.toml")
+        return self._last_good
+
+
+def _overridden(config: Config, environment: Mapping[str, str]) -> Config:
+    for variable, field in OVERRIDES:
+        if value := environment.get(variable, "").strip():
+            try:
+                config = Config.model_validate({**dict(config), field: value})
+            except pydantic.ValidationError as error:
+                raise Invalid(f"{variable}={value} is not valid. {describe(error)}") from None
+    return config
+
+
+def update_config(path: Path, changes: Mapping[tuple[str, ...], str]) -> None:
+    """Set keys such as `("docker", "host")`, and keep the rest of the file as its owner wrote it."""
+    import tomlkit
+
+    text = read_text(path)
+    parse_toml(path, text, Config)
+    document = tomlkit.parse(text)
+    for (*tables, key), value in changes.items():
+        table = document
+        for name in tables:
+            table = table.setdefault(name, {})
+        table[key] = value
+    text = tomlkit.dumps(document)
+    parse_toml(path, text, Config)
+    with replacing(path.resolve()) as draft:
+        draft.write_text(text, encoding="utf-8")

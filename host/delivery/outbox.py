@@ -1,0 +1,113 @@
+"""The durable queue of everything that is to be sent to a chat."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from host.clock import Clock
+from host.history.chat_log import Message, MessageKind
+from host.storage.database import Database
+from host.workers import Bell
+
+HOST_SENDER_ID = "berth"
+HOST_SENDER_NAME = "Berth"
+MESSAGE_COLUMNS = "messaging_group_id, thread_id, sender_id, sender_name, text, kind, refers_to, attachments"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The row of messages_out that an outbox row came from."""
+
+    session_id: str
+    message_out_id: str
+
+    @property
+    def key(self) -> str:
+        return f"out:{self.session_id}:{self.message_out_id}"
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where the host's own words go: a chat, a thread in it, and perhaps the message that they answer."""
+
+    chat_id: str
+    thread_id: str | None = None
+    n: int | None = None
+
+
+@dataclass(frozen=True)
+class Queued:
+    id: int
+    key: str
+    attempts: int
+    due: float
+    origin: Origin | None
+    message: Message
+
+
+class Outbox:
+    """Call its writing methods inside the transaction that gives the reason for the message."""
+
+    def __init__(self, database: Database, bell: Bell, clock: Clock) -> None:
+        self._database = database
+        self._bell = bell
+        self._clock = clock
+
+    def add(self, key: str, message: Message, origin: Origin | None = None) -> None:
+        """Queue a message, unless one with this key was ever queued."""
+        source = (origin.session_id, origin.message_out_id) if origin else (None, None)
+        self._database.run(
+            f"""INSERT INTO outbox (key, session_id, message_out_id, created_at, {MESSAGE_COLUMNS})
+                VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO NOTHING""",
+            *(key, *source, self._clock.timestamp(), *message.columns()),
+        )
+        self._database.after_commit(lambda: self._bell.ring(message.chat_id))
+
+    def tell(self, key: str, place: Place, text: str, kind: MessageKind = "notice") -> None:
+        """Queue words of the host's own. The key names the occasion, so each is told once."""
+        self.add(
+            key,
+            Message(place.chat_id, place.thread_id, HOST_SENDER_ID, HOST_SENDER_NAME, text, kind, place.n),
+        )
+
+    def first(self, chat_id: str) -> Queued | None:
+        return self._database.one(
+            _queued,
+            f"""SELECT id, key, attempts, due, session_id, message_out_id, {MESSAGE_COLUMNS} FROM outbox
+                WHERE messaging_group_id = ? AND status = 'pending' ORDER BY id LIMIT 1""",
+            chat_id,
+        )
+
+    def is_drained(self, chat_id: str) -> bool:
+        sql = "SELECT 1 FROM outbox WHERE messaging_group_id = ? AND status = 'pending' LIMIT 1"
+        return self._database.value(sql, chat_id) is None
+
+    def waiting_chats(self) -> list[str]:
+        return self._database.all(
+            str, "SELECT DISTINCT messaging_group_id FROM outbox WHERE status = 'pending'"
+        )
+
+    def count(self, status: str) -> int:
+        return int(self._database.value("SELECT count(*) FROM outbox WHERE status = ?", status))
+
+    def delivered_as(self, origin: Origin) -> int | None:
+        """The `n` in chat history of an agent's message, if it has been delivered."""
+        sql = "SELECT n FROM outbox WHERE key = ? AND status = 'delivered' AND kind = 'message'"
+        return self._database.one(int, sql, origin.key)
+
+    def postpone(self, queued: Queued, attempts: int, due: float, error: str) -> None:
+        sql = "UPDATE outbox SET attempts = ?, due = ?, error = ? WHERE id = ?"
+        self._database.run(sql, attempts, due, error, queued.id)
+
+    def mark_delivered(self, queued: Queued, n: int) -> None:
+        sql = "UPDATE outbox SET status = 'delivered', n = ?, text = '', error = NULL WHERE id = ?"
+        self._database.run(sql, n, queued.id)
+
+    def mark_failed(self, queued: Queued, error: str) -> None:
+        self._database.run("UPDATE outbox SET status = 'failed', error = ? WHERE id = ?", error, queued.id)
+
+
+def _queued(
+    row_id: int, key: str, attempts: int, due: float, session: str | None, out_id: str, *message: Any
+) -> Queued:
+    origin = Origin(session, out_id) if session else None
+    return Queued(row_id, key, attempts, due, origin, Message.from_columns(*message))

@@ -1,0 +1,1 @@
+"""What was said in each chat, and news of it for those who are watching."""

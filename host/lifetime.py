@@ -1,0 +1,89 @@
+"""A host's life: take the home, open the database, choose a sandbox, serve until told to stop."""
+
+import asyncio
+import contextlib
+import gc
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from host.api.server import serving
+from host.app import App
+from host.clock import Clock
+from host.config import Config, load_config, update_config
+from host.errors import BerthError
+from host.home import Home
+from host.logs import Log, logging_to
+from host.sandboxes.selection import make_sandbox, pick_sandbox
+from host.sandboxes.settings import SandboxKind
+from host.secrets import Secrets
+from host.storage.central import open_central
+from host.storage.faults import describe_fault, is_disk_fault
+
+log = Log(__name__)
+
+
+@dataclass(frozen=True)
+class Options:
+    say: Callable[[str], None]  # for what a person should read before the host is ready
+    on_ready: Callable[[], None]
+    log_to_stderr: bool = False
+    serving: bool = True  # false answers the API only: no sandbox starts, and nothing is delivered
+
+
+async def run_host(home: Home, environment: Mapping[str, str], stop: asyncio.Event, options: Options) -> None:
+    """Serve until `stop` is set, then drain. Raise BerthError if the host cannot start."""
+    home.create()
+    secrets = Secrets(home.secrets, environment)
+    try:
+        with home.locked(), logging_to(home.log, secrets.redact, also_stderr=options.log_to_stderr):
+            config = load_config(home.config, environment)
+            with contextlib.closing(open_central(home.central_db, home.backups)) as database:
+                kind = await _sandbox_kind(home, config, environment, stop, options)
+                if kind is None:
+                    return
+                sandbox = make_sandbox(kind, home, config.docker, environment)
+                try:
+                    app = App(home, environment, database, secrets, sandbox, Clock(), serving=options.serving)
+                    await _serve(app, home, stop, options)
+                finally:
+                    await sandbox.close()
+    except Exception as error:
+        if is_disk_fault(error):
+            raise BerthError(f"The host stopped. {describe_fault(error)}") from error
+        raise
+
+
+async def _serve(app: App, home: Home, stop: asyncio.Event, options: Options) -> None:
+    # The API outlasts the drain, so that clients still get the answers that it produces.
+    async with serving(home, app.endpoints):
+        try:
+            async with app.working() if options.serving else contextlib.nullcontext():
+                gc.freeze()  # what start-up made lives for good; collections need not walk it
+                log.info("host.ready", home=home.root, serving=options.serving)
+                options.on_ready()
+                await stop.wait()
+                log.info("host.draining")
+        finally:
+            app.feed.close()
+    log.info("host.stopped")
+
+
+async def _sandbox_kind(
+    home: Home, config: Config, environment: Mapping[str, str], stop: asyncio.Event, options: Options
+) -> SandboxKind | None:
+    """The configured kind, or on the first run a pick that is then recorded. None if stopped meanwhile."""
+    if config.sandbox or not options.serving:
+        return config.sandbox or "process"  # a host that is not serving never uses it
+    picking = asyncio.ensure_future(pick_sandbox(home, config.docker, environment, options.say))
+    stopping = asyncio.ensure_future(stop.wait())
+    await asyncio.wait([picking, stopping], return_when=asyncio.FIRST_COMPLETED)
+    for task in (picking, stopping):
+        task.cancel()
+    await asyncio.wait([picking, stopping])
+    if picking.cancelled():
+        return None
+    pick = picking.result()
+    update_config(home.config, {("sandbox",): pick.kind})
+    log.info("sandbox.picked", kind=pick.kind, reason=pick.reason)
+    options.say(f"Agents run in the `{pick.kind}` sandbox. {pick.reason} This is recorded in {home.config}.")
+    return pick.kind

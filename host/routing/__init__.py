@@ -1,0 +1,1 @@
+"""From a channel to a session: intake, chats, wirings and chat commands."""

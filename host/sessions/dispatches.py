@@ -1,0 +1,183 @@
+"""Messages on their way to a session, and how each ended.
+
+This table is the truth about what a session owes an answer to. inbound.db is brought into line with it, so a
+crash between the two loses nothing, and start-up finds unfinished work without opening any mailbox.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from agent_runner.protocol.codec import encode
+from agent_runner.protocol.messages import InContent, InKind
+from host.clock import Clock
+from host.delivery.outbox import Place
+from host.history.feed import Feed
+from host.sessions.registry import Sessions
+from host.storage.database import Database
+from host.storage.files import Attachment, decode_attachments
+from host.workers import Bell
+
+Ending = Literal["completed", "failed", "withdrawn"]
+
+MAX_CONTEXT = 100  # open messages of one session that want no answer; older ones give way
+WINDOW = 300  # open messages that a runner is shown at once; above MAX_CONTEXT, so it always has a trigger
+
+COLUMNS = 'id, kind, "trigger", status, tries, replied, n, messaging_group_id, thread_id'
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    id: str
+    kind: InKind
+    trigger: bool
+    status: Literal["open"] | Ending
+    tries: int
+    replied: bool
+    n: int | None
+    chat_id: str | None
+    thread_id: str | None
+
+    @property
+    def place(self) -> Place | None:
+        return Place(self.chat_id, self.thread_id, self.n) if self.chat_id else None
+
+
+@dataclass(frozen=True)
+class Letter:
+    """An open dispatch with its content, ready for messages_in."""
+
+    dispatch: Dispatch
+    timestamp: str
+    content: str
+    attachments: tuple[Attachment, ...]
+
+
+class Dispatches:
+    """Call its writing methods inside a transaction."""
+
+    def __init__(self, database: Database, sessions: Sessions, bell: Bell, feed: Feed, clock: Clock) -> None:
+        self._database = database
+        self._sessions = sessions
+        self._bell = bell
+        self._feed = feed
+        self._clock = clock
+
+    def add(
+        self,
+        session_id: str,
+        dispatch_id: str,
+        kind: InKind,
+        content: InContent,
+        place: Place | None,
+        attachments: tuple[Attachment, ...] = (),
+        *,
+        trigger: bool = True,
+    ) -> None:
+        """Give a message to a session, unless it was given one with this id before."""
+        where = (place.n, place.chat_id, place.thread_id) if place else (None, None, None)
+        self._database.run(
+            """INSERT INTO dispatches (session_id, id, kind, "trigger", n, messaging_group_id, thread_id,
+                                       timestamp, attachments, content)
+               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (session_id, id) DO NOTHING""",
+            *(session_id, dispatch_id, kind, trigger, *where),
+            *(self._clock.timestamp(), encode(attachments), encode(content)),
+        )
+        if trigger:
+            self._sessions.note_news(session_id)
+            self._database.after_commit(lambda: self._bell.ring(session_id))
+        else:
+            self.end(
+                session_id, self._select_open(session_id, 'AND NOT "trigger"')[:-MAX_CONTEXT], "withdrawn"
+            )
+
+    def window(self, session_id: str) -> list[Dispatch]:
+        """The oldest open messages."""
+        return self._select_open(session_id, limit=WINDOW)
+
+    def unanswered(self, session_id: str, limit: int = -1) -> list[Dispatch]:
+        """The open messages that want an answer, oldest first."""
+        return self._select_open(session_id, 'AND "trigger"', limit)
+
+    def find(self, session_id: str, dispatch_id: str) -> Dispatch | None:
+        sql = f"SELECT {COLUMNS} FROM dispatches WHERE session_id = ? AND id = ?"
+        return self._database.one(Dispatch, sql, session_id, dispatch_id)
+
+    def letter(self, session_id: str, dispatch: Dispatch) -> Letter:
+        (letter,) = self._database.all(
+            lambda when, content, files: Letter(dispatch, when, content, decode_attachments(files)),
+            "SELECT timestamp, content, attachments FROM dispatches WHERE session_id = ? AND id = ?",
+            *(session_id, dispatch.id),
+        )
+        return letter
+
+    def of_message(self, n: int) -> list[tuple[str, Dispatch]]:
+        """Where a message of chat history went: each session's id, and the dispatch."""
+        return self._database.all(
+            lambda session_id, *columns: (session_id, Dispatch(*columns)),
+            f"SELECT session_id, {COLUMNS} FROM dispatches WHERE n = ?",
+            n,
+        )
+
+    def came_from(self, session_id: str, chat_id: str, thread_id: str | None) -> bool:
+        """Whether the session was ever given a message from this chat and thread."""
+        sql = """SELECT 1 FROM dispatches
+                 WHERE session_id = ? AND messaging_group_id = ? AND thread_id IS ? LIMIT 1"""
+        return self._database.value(sql, session_id, chat_id, thread_id) is not None
+
+    def waiting_sessions(self) -> list[str]:
+        """The sessions that owe an answer, the longest waiting first."""
+        return self._database.all(
+            str,
+            """SELECT session_id FROM dispatches WHERE status = 'open' AND "trigger"
+               GROUP BY session_id ORDER BY min(position)""",
+        )
+
+    def count_unanswered(self) -> int:
+        return int(
+            self._database.value("""SELECT count(*) FROM dispatches WHERE status = 'open' AND "trigger" """)
+        )
+
+    def note_reply(self, session_id: str, chat_id: str) -> None:
+        self._database.run(
+            """UPDATE dispatches INDEXED BY dispatches_open SET replied = 1
+               WHERE session_id = ? AND status = 'open' AND messaging_group_id = ? AND NOT replied""",
+            *(session_id, chat_id),
+        )
+
+    def use_tries(self, session_id: str, dispatch: Dispatch, tries: int) -> None:
+        sql = "UPDATE dispatches SET tries = tries + ? WHERE session_id = ? AND id = ?"
+        self._database.run(sql, tries, session_id, dispatch.id)
+
+    def end(self, session_id: str, dispatches: Sequence[Dispatch], ending: Ending) -> None:
+        for dispatch in dispatches:
+            self._database.run(
+                """UPDATE dispatches SET status = ?, content = NULL
+                   WHERE session_id = ? AND id = ? AND status = 'open'""",
+                *(ending, session_id, dispatch.id),
+            )
+        self.announce(dispatches)
+
+    def withdraw(self, session_id: str) -> list[Dispatch]:
+        """Take back all that the session has not answered, which stops its turn. Return what was taken."""
+        unanswered = self.unanswered(session_id)
+        self.end(session_id, unanswered, "withdrawn")
+        self._database.after_commit(lambda: self._bell.ring(session_id))
+        return unanswered
+
+    def announce(self, dispatches: Sequence[Dispatch]) -> None:
+        """Tell whoever waits on these messages that their state has changed."""
+
+        def tell_chats() -> None:
+            for chat_id in {dispatch.chat_id for dispatch in dispatches if dispatch.chat_id}:
+                self._feed.changed(chat_id)
+
+        self._database.after_commit(tell_chats)
+
+    def _select_open(self, session_id: str, condition: str = "", limit: int = -1) -> list[Dispatch]:
+        return self._database.all(
+            Dispatch,
+            f"""SELECT {COLUMNS} FROM dispatches INDEXED BY dispatches_open
+                WHERE session_id = ? AND status = 'open' {condition} ORDER BY position LIMIT ?""",
+            *(session_id, limit),
+        )

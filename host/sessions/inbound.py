@@ -1,0 +1,160 @@
+"""Writing inbound.db and the inbox folder. Every call here blocks."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import astuple, dataclass
+from pathlib import Path
+
+import apsw
+
+from agent_runner.protocol import mailbox
+from agent_runner.protocol.messages import Route
+from host.channels.channel import split_chat_id
+from host.errors import NotFound
+from host.sessions.destinations import Destination
+from host.sessions.dispatches import Dispatch, Letter
+from host.sessions.folders import open_folder
+from host.sessions.mailbox_errors import Damaged, Locked
+from host.sessions.receipts import Receipt
+from host.storage.database import Database
+from host.storage.files import FileStore
+
+
+@dataclass(frozen=True)
+class InboundState:
+    pending: list[str]
+    highest_seq: int
+    last_receipt: int
+
+
+@dataclass(frozen=True)
+class Post:
+    """What it takes to bring inbound.db into line with the central tables."""
+
+    letters: Sequence[Letter]
+    ended: Mapping[str, Dispatch | None]
+    receipts: Sequence[Receipt]
+    destinations: Sequence[Destination] | None  # None if they have not changed
+
+    def __bool__(self) -> bool:
+        return bool(self.letters or self.ended or self.receipts) or self.destinations is not None
+
+
+class InboundWriter:
+    def __init__(self, folder: Path, store: FileStore, lock_seconds: float) -> None:
+        self._path = folder / mailbox.INBOUND_DB
+        self._store = store
+        self._lock_seconds = lock_seconds
+        with self._explained(), contextlib.ExitStack() as on_failure:
+            self._database = Database(self._path)
+            on_failure.callback(self.close)
+            self._path.chmod(0o644)
+            self._database.connection.set_busy_timeout(round(lock_seconds * 1000))
+            version = self._database.version
+            migration = mailbox.migration_script(str(self._path), mailbox.INBOUND_MIGRATIONS, version)
+            self._database.run(mailbox.WRITER_PRAGMAS + migration)
+            on_failure.pop_all()
+
+    def close(self) -> None:
+        self._database.close()
+
+    def begin(self, route: Route | None) -> InboundState:
+        """Record the session's own chat, and return what the mailbox holds."""
+        database = self._database
+        with self._explained(), database.transaction():
+            columns = astuple(route) if route else (None, None, None)
+            database.run("INSERT OR REPLACE INTO session_routing VALUES (1, ?, ?, ?)", *columns)
+            return InboundState(
+                database.all(str, "SELECT id FROM messages_in WHERE status = 'pending' ORDER BY seq"),
+                database.value("SELECT max(seq) FROM messages_in") or 0,
+                database.value("SELECT max(receipt) FROM delivered") or 0,
+            )
+
+    def write(self, post: Post, highest_seq: int) -> int:
+        """Apply `post` in one transaction, with seqs above `highest_seq`. Return the new highest."""
+        database = self._database
+        with self._explained():
+            for letter in post.letters:
+                if letter.attachments:
+                    self._place_files(letter)
+            with database.transaction():
+                for letter in post.letters:
+                    highest_seq = mailbox.next_seq("in", highest_seq)
+                    self._insert(letter, highest_seq)
+                for message_id, dispatch in post.ended.items():
+                    status = "completed" if dispatch and dispatch.status == "completed" else "failed"
+                    sql = "UPDATE messages_in SET status = ?, tries = ? WHERE id = ?"
+                    database.run(sql, status, dispatch.tries if dispatch else 0, message_id)
+                for receipt in post.receipts:
+                    database.run(
+                        "INSERT OR IGNORE INTO delivered VALUES (?, ?, ?, ?, ?, ?)", *vars(receipt).values()
+                    )
+                if post.destinations is not None:
+                    database.run("DELETE FROM destinations")
+                    for destination in post.destinations:
+                        database.run(
+                            "INSERT INTO destinations VALUES (?, ?, ?, ?, ?, ?)", *astuple(destination)
+                        )
+        return highest_seq
+
+    def _insert(self, letter: Letter, seq: int) -> None:
+        dispatch = letter.dispatch
+        route = split_chat_id(dispatch.chat_id) if dispatch.chat_id else (None, None)
+        # It can be here already and not pending only if central.db was put back to an earlier copy.
+        self._database.run(
+            """INSERT INTO messages_in
+               (id, seq, kind, timestamp, tries, "trigger", channel_type, platform_id, thread_id, content)
+               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET status = 'pending'""",
+            *(dispatch.id, seq, dispatch.kind, letter.timestamp, dispatch.tries, dispatch.trigger),
+            *(*route, dispatch.thread_id, letter.content),
+        )
+
+    def _place_files(self, letter: Letter) -> None:
+        with (
+            open_folder(self._path.parent) as root,
+            self._subfolder(mailbox.INBOX, root) as inbox,
+            self._subfolder(letter.dispatch.id, inbox) as folder,
+        ):
+            for attachment in letter.attachments:
+                # If someone has deleted it from the store, the agent finds it missing and can say so.
+                with contextlib.suppress(NotFound):
+                    _link_or_copy(self._store.path(attachment.id), attachment.name, folder)
+            os.fsync(folder)
+
+    @contextlib.contextmanager
+    def _subfolder(self, name: str, parent: int) -> Iterator[int]:
+        with contextlib.suppress(FileExistsError):
+            os.mkdir(name, dir_fd=parent)
+            os.fsync(parent)
+        with contextlib.ExitStack() as stack:
+            try:
+                folder = stack.enter_context(open_folder(name, parent))
+            except NotADirectoryError:
+                raise Damaged(self._path.parent / mailbox.INBOX, "is not a plain folder") from None
+            os.fchmod(folder, 0o755)
+            yield folder
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except apsw.BusyError as error:
+            raise Locked(self._path, f"was locked for over {self._lock_seconds:g} s") from error
+        except (apsw.CorruptError, apsw.NotADBError, apsw.SQLError, apsw.ReadOnlyError) as error:
+            raise Damaged(self._path, f"cannot be written: {error}") from error
+
+
+def _link_or_copy(source: Path, name: str, folder: int) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(name, dir_fd=folder)
+    try:
+        os.link(source, name, dst_dir_fd=folder)
+    except OSError:  # sessions/ is on another file system, or one without hard links
+        descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, dir_fd=folder)
+        with open(descriptor, "wb") as copy, source.open("rb") as original:
+            os.fchmod(descriptor, 0o644)
+            shutil.copyfileobj(original, copy)
+            copy.flush()
+            os.fsync(descriptor)

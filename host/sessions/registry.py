@@ -1,0 +1,111 @@
+"""The central record of sessions."""
+
+import secrets
+from dataclasses import dataclass
+from typing import Literal
+
+from host.clock import Clock
+from host.errors import NotFound
+from host.storage.database import Database
+
+ContainerStatus = Literal["stopped", "running", "failing"]
+
+COLUMNS = """id, agent_group_id, messaging_group_id, thread_id, status, container_status, collected_seq,
+             failures, last_error, retry_due, last_active, created_at"""
+
+# A new message cuts a long backoff down to this. Its sender may just have mended the fault.
+RETRY_FOR_NEWS_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Session:
+    id: str
+    agent_id: str
+    chat_id: str | None
+    thread_id: str | None
+    status: str
+    container_status: ContainerStatus  # `failing`: its sandbox cannot start, and the chat has been told
+    collected_seq: int
+    failures: int
+    last_error: str | None
+    retry_due: float | None
+    last_active: str
+    created_at: str
+
+
+class Sessions:
+    """Call its writing methods inside a transaction."""
+
+    def __init__(self, database: Database, clock: Clock) -> None:
+        self._database = database
+        self._clock = clock
+
+    def find(self, session_id: str) -> Session | None:
+        return self._database.one(Session, f"SELECT {COLUMNS} FROM sessions WHERE id = ?", session_id)
+
+    def get(self, session_id: str) -> Session:
+        if (session := self.find(session_id)) is None:
+            raise NotFound(
+                f"There is no session {session_id[:80]!r}. `berth session list` shows the sessions."
+            )
+        return session
+
+    def find_active(self, agent_id: str, chat_id: str | None, thread_id: str | None) -> Session | None:
+        return self._database.one(
+            Session,
+            f"""SELECT {COLUMNS} FROM sessions WHERE status = 'active' AND agent_group_id = ?
+                AND coalesce(messaging_group_id, '') = ? AND coalesce(thread_id, '') = ?""",
+            *(agent_id, chat_id or "", thread_id or ""),
+        )
+
+    def find_or_create(self, agent_id: str, chat_id: str | None, thread_id: str | None) -> Session:
+        if session := self.find_active(agent_id, chat_id, thread_id):
+            return session
+        session_id = f"s-{secrets.token_hex(6)}"
+        self._database.run(
+            """INSERT INTO sessions
+               (id, agent_group_id, messaging_group_id, thread_id, last_active, created_at)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?5)""",
+            *(session_id, agent_id, chat_id, thread_id, self._clock.timestamp()),
+        )
+        return self.get(session_id)
+
+    def latest(self, agent_id: str | None = None, limit: int = -1) -> list[Session]:
+        """Sessions, the most recently active first."""
+        return self._database.all(
+            Session,
+            f"""SELECT {COLUMNS} FROM sessions WHERE ?1 IS NULL OR agent_group_id = ?1
+                ORDER BY last_active DESC LIMIT ?2""",
+            *(agent_id, limit),
+        )
+
+    def note_news(self, session_id: str) -> None:
+        self._database.run(
+            """UPDATE sessions SET last_active = ?, retry_due = min(retry_due, ?) WHERE id = ?;
+               UPDATE sessions SET container_status = 'stopped'
+               WHERE id = ? AND container_status = 'failing'""",
+            *(self._clock.timestamp(), self._clock.now() + RETRY_FOR_NEWS_SECONDS, session_id, session_id),
+        )
+
+    def set_container_status(self, session_id: str, status: ContainerStatus) -> None:
+        self._database.run("UPDATE sessions SET container_status = ? WHERE id = ?", status, session_id)
+
+    def mark_all_stopped(self) -> None:
+        self._database.run(
+            "UPDATE sessions SET container_status = 'stopped' WHERE container_status = 'running'"
+        )
+
+    def set_collected(self, session_id: str, seq: int) -> None:
+        self._database.run("UPDATE sessions SET collected_seq = ? WHERE id = ?", seq, session_id)
+
+    def record_failure(self, session_id: str, error: str, retry_in: float) -> None:
+        self._database.run(
+            "UPDATE sessions SET failures = failures + 1, last_error = ?, retry_due = ? WHERE id = ?",
+            *(error, self._clock.now() + retry_in, session_id),
+        )
+
+    def forget_failures(self, session_id: str) -> None:
+        self._database.run(
+            "UPDATE sessions SET failures = 0, last_error = NULL, retry_due = NULL WHERE id = ?",
+            session_id,
+        )

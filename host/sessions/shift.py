@@ -1,0 +1,271 @@
+"""A shift: the life of one sandbox, from its start until it is known to be gone."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from agent_runner.protocol.mailbox import INBOUND_DB, NewerFormat
+from agent_runner.protocol.messages import Route
+from agent_runner.protocol.model import MODEL_SERVICE
+from agent_runner.protocol.signals import Configure, Live, Ring, Unfit
+from host.agents.groups import AgentGroup
+from host.agents.profiles import Profiles
+from host.channels.channel import split_chat_id
+from host.clock import Clock
+from host.errors import Conflict
+from host.gateway.gateway import Caller, Gateway
+from host.gateway.model_tunnel import serve_model
+from host.history.feed import Feed, LiveEvent
+from host.logs import Log
+from host.sandboxes.sandbox import RunningSandbox, Sandbox, SandboxError, SandboxSpec
+from host.sessions.allowance import Allowance
+from host.sessions.collector import Collected, Collector
+from host.sessions.folders import SessionFolders
+from host.sessions.inbound import InboundState
+from host.sessions.mailbox_errors import Damaged, HalfWritten, Locked, MailboxError
+from host.sessions.mailroom import Mailroom
+from host.sessions.poster import Poster
+from host.sessions.registry import Session
+from host.sessions.runner_line import RunnerLine
+from host.sessions.setbacks import Setback, Setbacks
+from host.sessions.settings import SessionSettings
+from host.sessions.slots import Slot
+from host.sessions.watchdog import Watchdog, heartbeat_seconds
+from host.storage.files import FileStore
+
+log = Log(__name__)
+
+MAX_LIVE_CHARACTERS = 16_000
+EMPTY_RING_PAUSE_SECONDS = 0.05  # so that a runner that rings for nothing cannot keep the host busy
+
+
+@dataclass(frozen=True)
+class ShiftParts:
+    """What all shifts share."""
+
+    sandbox: Sandbox
+    gateway: Gateway
+    profiles: Profiles
+    collector: Collector
+    setbacks: Setbacks
+    make_poster: Callable[[Session, InboundState, Mailroom], Poster]
+    files: FileStore
+    feed: Feed
+    clock: Clock
+
+
+class Shift:
+    def __init__(
+        self,
+        parts: ShiftParts,
+        session: Session,
+        agent: AgentGroup,
+        folders: SessionFolders,
+        slot: Slot,
+        settings: SessionSettings,
+    ) -> None:
+        self._parts = parts
+        self._clock = parts.clock
+        self._session = session
+        self._agent = agent
+        self._folders = folders
+        self._slot = slot
+        self._settings = settings
+        self._profile = parts.profiles.current(agent)
+        self._limits = self._profile.settings.limits
+        self._mailroom = Mailroom(folders, parts.files, settings.lock_seconds)
+        self._allowance = Allowance()
+        self._configured: Configure | None = None
+        self._watchdog: Watchdog | None = None
+        self._poster: Poster
+
+    async def run(self) -> Setback | None:
+        """Serve the session until its sandbox should stop. Return what went wrong, if anything did."""
+        try:
+            running = await self._start()
+            try:
+                setback = await self._attend(running)
+            finally:
+                ending = await running.stop()
+                log.info("sandbox.stopped", session=self._session.id)
+                self._parts.setbacks.stopped(self._session.id)
+            return await self._aftermath(setback, ending) if setback else None
+        except (SandboxError, NewerFormat) as error:
+            return Setback("failed", str(error))
+        except MailboxError as error:
+            return Setback("failed", f"{error}.", damaged=(error.path,))
+        finally:
+            await self._mailroom.close()
+
+    async def _start(self) -> RunningSandbox:
+        session, folders = self._session, self._folders
+        route = Route(*split_chat_id(session.chat_id), session.thread_id) if session.chat_id else None
+        state = await self._mailroom.open(route, session.collected_seq)
+        self._poster = self._parts.make_poster(session, state, self._mailroom)
+        self._agent.workspace.mkdir(parents=True, exist_ok=True)
+        spec = SandboxSpec(
+            session.id,
+            folders.inbound,
+            folders.outbound,
+            self._agent.folder,
+            self._agent.workspace,
+            self._limits,
+        )
+        try:
+            async with asyncio.timeout(self._settings.start_seconds):
+                return await self._parts.sandbox.start(spec)
+        except TimeoutError:
+            raise SandboxError(f"It did not start within {self._settings.start_seconds:g} s.") from None
+
+    async def _attend(self, running: RunningSandbox) -> Setback | None:
+        services = {MODEL_SERVICE: lambda tunnel: serve_model(tunnel, self._parts.gateway, self._admit)}
+        line = RunnerLine(running, self._slot.wake, services, self._show)
+        async with asyncio.TaskGroup() as group:
+            listening = group.create_task(line.run())
+            try:
+                return await self._await_ready(line) or await self._work(line)
+            except Damaged as error:
+                return Setback("failed", f"{error}.", damaged=(error.path,))
+            except MailboxError as error:
+                return Setback("failed", f"{error}.")
+            except NewerFormat as error:
+                return Setback("failed", str(error))
+            finally:
+                listening.cancel()
+
+    async def _await_ready(self, line: RunnerLine) -> Setback | None:
+        deadline = self._clock.monotonic() + self._settings.start_seconds
+        while not line.ready:
+            if line.closed:
+                return self._why_closed(line)
+            if not await self._clock.wait(self._slot.wake, deadline - self._clock.monotonic()):
+                return Setback(
+                    "failed", f"Its runner was not ready within {self._settings.start_seconds:g} s."
+                )
+            self._slot.wake.clear()
+        log.info("sandbox.started", session=self._session.id, agent=self._agent.id)
+        self._parts.setbacks.started(self._session.id, (await self._collect()).claimed)
+        return None
+
+    async def _work(self, line: RunnerLine) -> Setback | None:
+        tick = heartbeat_seconds(self._settings)
+        last_look = self._clock.monotonic()
+        while not line.closed:
+            self._slot.wake.clear()
+            if line.rung or (self._watchdog and self._clock.monotonic() - last_look >= tick):
+                line.rung, last_look = False, self._clock.monotonic()
+                collected = await self._collect()
+                if not collected.rows and not collected.ended:
+                    await self._clock.sleep(EMPTY_RING_PAUSE_SECONDS)
+            await self._post(line)
+
+            now = self._clock.monotonic()
+            self._slot.set_idle(not self._poster.unanswered)
+            if self._slot.idle_since is None:
+                self._watchdog = self._watchdog or Watchdog(now)
+                if verdict := self._watchdog.verdict(now, self._folders.heartbeat(), self._settings):
+                    return Setback(verdict, f"Its runner was {verdict}.")
+                next_look = now + tick
+            else:
+                self._watchdog = None
+                next_look = self._slot.idle_since + self._settings.idle_seconds
+                if now >= next_look or self._slot.must_leave or self._is_outdated():
+                    if post := self._poster.plan(accepting=False):
+                        await self._poster.post(post)
+                    return None
+            await self._clock.wait(self._slot.wake, min(next_look, self._poster.due or next_look) - now)
+        return self._why_closed(line)
+
+    async def _collect(self) -> Collected:
+        posted = list(self._poster.open if self._configured else self._poster.pending)
+        collected = await self._parts.collector.collect(
+            self._session.id, self._mailroom, posted, self._allowance
+        )
+        if collected.ended:
+            self._watchdog = None  # the next turn has a full ceiling of its own
+        return collected
+
+    async def _post(self, line: RunnerLine) -> None:
+        starting = self._configured is None
+        post = self._poster.plan(accepting=starting or self._slot.may_take_work)
+        if post.letters and not starting:
+            self._profile = self._parts.profiles.current(self._agent)
+            if self._is_outdated():
+                post = replace(post, letters=())
+            else:
+                self._configure(line)  # before the commit, since a busy runner may find the message unrung
+        if not starting and self._poster.can_wait(post):
+            return
+        if starting or post.letters:
+            owed = len(self._poster.unanswered) + len(post.letters)
+            self._allowance.renew(owed, self._profile.settings.max_steps)
+        await self._poster.post(post)
+        if starting:
+            self._configure(line)
+        else:
+            line.tell(Ring())
+
+    def _configure(self, line: RunnerLine) -> None:
+        configure = Configure(
+            name=self._agent.name,
+            instructions=self._profile.instructions,
+            isolated=self._parts.sandbox.isolated,
+            max_steps=self._profile.settings.max_steps,
+            heartbeat_seconds=heartbeat_seconds(self._settings),
+            seq_floor=self._session.collected_seq,
+        )
+        if configure != self._configured:
+            self._configured = configure
+            line.tell(configure)
+
+    def _is_outdated(self) -> bool:
+        """Whether container.json now asks for limits that take a new sandbox."""
+        return self._profile.settings.limits != self._limits
+
+    def _admit(self) -> Caller:
+        self._allowance.model_calls -= 1
+        if self._allowance.model_calls < 0 or not self._poster.unanswered:
+            raise Conflict("The agent has used all the model calls that it is allowed for this message.")
+        settings = self._profile.settings
+        return Caller(self._session.id, self._agent.id, settings.model, settings.fallback_model)
+
+    def _show(self, live: Live) -> None:
+        dispatch = self._poster.open.get(live.in_reply_to)
+        if dispatch and dispatch.chat_id:
+            event = LiveEvent(live.event, live.text[:MAX_LIVE_CHARACTERS], self._agent.id, dispatch.thread_id)
+            self._parts.feed.show(dispatch.chat_id, event)
+
+    def _why_closed(self, line: RunnerLine) -> Setback:
+        if line.unfit is None:
+            return Setback(
+                "failed", f"It broke the link: {line.breach}." if line.breach else "Its runner ended."
+            )
+        damaged: tuple[Path, ...] = ()
+        if line.unfit.cause == "corrupt":  # the runner cannot tell which, and inbound.db is only a copy
+            damaged = (self._folders.inbound / INBOUND_DB, self._mailroom.outbound_db)
+        return Setback("failed", _explain(line.unfit, self._folders), damaged=damaged)
+
+    async def _aftermath(self, setback: Setback, ending: str) -> Setback:
+        """With the sandbox gone, take what it committed. What is still unusable now will stay so."""
+        setback = replace(setback, was_working=self._configured is not None)
+        if not setback.damaged:
+            setback = replace(setback, detail=f"{setback.detail} {ending}")
+        if not setback.was_working:
+            return setback
+        try:
+            return replace(setback, claimed=(await self._collect()).claimed)
+        except (HalfWritten, NewerFormat):
+            return setback
+        except (Damaged, Locked) as error:
+            return replace(setback, detail=f"{error}.", damaged=(*setback.damaged, error.path))
+
+
+def _explain(unfit: Unfit, folders: SessionFolders) -> str:
+    cause = f"Its runner cannot use its mailboxes: {unfit.detail[:500]}."
+    if unfit.cause != "permission":
+        return cause
+    return (
+        f"{cause} The sandbox's user needs to write in {folders.outbound}; "
+        "see 'Users and permissions' in docs/sandboxes.md."
+    )
