@@ -1,0 +1,1 @@
+"""The `docker` kind: a container for each session, on Docker or Podman."""

@@ -1,0 +1,123 @@
+"""The sandbox's image: named by its content, and built when it is missing."""
+
+import asyncio
+import collections
+import contextlib
+import hashlib
+import io
+import tarfile
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from host.sandboxes.docker.shapes import BuildLine
+from host.sandboxes.docker.threads import in_thread
+from host.sandboxes.sandbox import Progress, SandboxError
+
+if TYPE_CHECKING:
+    from host.sandboxes.docker.engine import Engine
+
+SILENCE_SECONDS = 45.0  # a pull reports all the time, and each step of the build takes a few seconds
+LINES_QUOTED = 4
+
+
+@dataclass(frozen=True)
+class Recipe:
+    base: str
+    context: bytes  # a tar file, the same for the same content
+
+    @classmethod
+    def of(cls, base: str, dockerfile: Path, package: Path) -> "Recipe":
+        sources = {f"{package.name}/{path.relative_to(package)}": path for path in package.rglob("*.py")}
+        context = io.BytesIO()
+        with tarfile.open(fileobj=context, mode="w") as archive:
+            for name, path in sorted({"Dockerfile": dockerfile, **sources}.items()):
+                try:
+                    content = path.read_bytes()
+                except OSError as error:
+                    raise SandboxError(
+                        f"Cannot read {path}: {error.strerror}. Install Berth again."
+                    ) from None
+                entry = tarfile.TarInfo(name)
+                entry.size = len(content)
+                archive.addfile(entry, io.BytesIO(content))
+        return cls(base, context.getvalue())
+
+    @property
+    def tag(self) -> str:
+        return f"berth-agent:{hashlib.sha256(self.base.encode() + self.context).hexdigest()[:16]}"
+
+
+class Builder:
+    """Runs one build at a time. It belongs to no caller, so one that gives up wastes nobody's wait."""
+
+    def __init__(self, silence_seconds: float) -> None:
+        self._silence_seconds = silence_seconds
+        self._task: asyncio.Task[str | None] | None = None
+        self._listeners: list[Progress] = []
+
+    async def build(self, engine: "Engine", recipe: Recipe, progress: Progress) -> None:
+        if self._task is None or self._task.done():
+            self._task = asyncio.create_task(self._attempt(engine, recipe))
+        self._listeners.append(progress)
+        try:
+            fault = await asyncio.shield(self._task)
+        finally:
+            self._listeners.remove(progress)
+        if fault:
+            raise SandboxError(fault)
+
+    async def close(self) -> None:
+        if self._task and self._task.cancel():
+            await asyncio.wait([self._task])
+
+    async def _attempt(self, engine: "Engine", recipe: Recipe) -> str | None:
+        """Return what went wrong. It is not raised, since every caller may have left by then."""
+        try:
+            if not await in_thread(lambda: engine.has_image(recipe.tag)):  # a build may have just ended
+                self._tell(f"Building the sandbox's image from {recipe.base}. This is needed once.")
+                await self._follow(engine, recipe)
+        except SandboxError as error:
+            return str(error)
+        return None
+
+    async def _follow(self, engine: "Engine", recipe: Recipe) -> None:
+        loop = asyncio.get_running_loop()
+        lines: asyncio.Queue[BuildLine | None] = asyncio.Queue()
+        abandoned = threading.Event()
+
+        def pump() -> None:
+            with contextlib.closing(engine.build(recipe.context, recipe.tag, recipe.base)) as build:
+                for line in build:
+                    if abandoned.is_set():
+                        return
+                    loop.call_soon_threadsafe(lines.put_nowait, line)
+
+        pumping = in_thread(pump)
+        pumping.add_done_callback(lambda _: lines.put_nowait(None))
+        recent: collections.deque[str] = collections.deque(maxlen=LINES_QUOTED)
+        try:
+            while line := await asyncio.wait_for(lines.get(), self._silence_seconds):
+                if line.failed:
+                    raise _failure(recipe, " | ".join([*recent, line.text]))
+                if line.text:
+                    recent.append(line.text)
+                    self._tell(line.text)
+            await pumping
+        except TimeoutError:
+            raise _failure(recipe, f"nothing happened for {self._silence_seconds:g} seconds") from None
+        finally:
+            abandoned.set()
+            pumping.cancel()
+
+    def _tell(self, text: str) -> None:
+        for listener in self._listeners:
+            listener(text)
+
+
+def _failure(recipe: Recipe, cause: str) -> SandboxError:
+    return SandboxError(
+        f"The sandbox's image did not build: {cause.rstrip('.')}. Check that `docker pull {recipe.base}` "
+        "works, or set `base_image` under [docker] in config.toml to an image with Python 3.11 or later."
+    )

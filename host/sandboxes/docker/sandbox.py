@@ -1,0 +1,126 @@
+"""Finding the engine, and deciding what each container gets."""
+
+import asyncio
+import os
+import threading
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from host.home import Home
+from host.logs import Log
+from host.sandboxes import layout
+from host.sandboxes.docker.container import Container
+from host.sandboxes.docker.discovery import first_listening
+from host.sandboxes.docker.image import SILENCE_SECONDS, Builder, Recipe
+from host.sandboxes.docker.shapes import ContainerPlan
+from host.sandboxes.docker.threads import in_thread
+from host.sandboxes.names import home_name, sandbox_name
+from host.sandboxes.ownership import hand_over
+from host.sandboxes.sandbox import Progress, RunningSandbox, SandboxSpec
+from host.shipped import shipped
+
+if TYPE_CHECKING:
+    from host.sandboxes.docker.engine import Engine
+
+log = Log(__name__)
+
+
+class DockerSandbox:
+    kind = "docker"
+    isolated = True
+
+    def __init__(
+        self,
+        home: Home,
+        urls: Sequence[str],
+        base_image: str,
+        arguments: Sequence[str] = layout.RUNNER,
+        *,
+        silence_seconds: float = SILENCE_SECONDS,
+    ) -> None:
+        self._home = home
+        self._urls = urls
+        self._base_image = base_image
+        self._arguments = arguments
+        self._builder = Builder(silence_seconds)
+        self._connecting = asyncio.Lock()
+        self._writing_names = threading.Lock()  # a file must not be replaced while it is being mounted
+        self._connected: tuple[Engine, Recipe] | None = None
+
+    async def prepare(self, progress: Progress) -> None:
+        engine, recipe = await self._connect()
+        # Asked every time, for a millisecond or two, so that a pruned image never fails a start.
+        if not await in_thread(lambda: engine.has_image(recipe.tag)):
+            await self._builder.build(engine, recipe, progress)
+
+    async def start(self, spec: SandboxSpec) -> RunningSandbox:
+        engine, recipe = await self._connect()
+        plan = await in_thread(lambda: self._plan(engine, recipe, spec))
+        launching = asyncio.create_task(self._launch(engine, plan))
+        try:
+            return await asyncio.shield(launching)
+        except asyncio.CancelledError:
+            # The engine goes on with a call whatever its caller does, so see it through and undo it.
+            await asyncio.wait([launching])
+            if not launching.cancelled() and launching.exception() is None:
+                await launching.result().stop()
+            raise
+
+    async def sweep(self) -> None:
+        engine, _ = await self._connect()
+
+        def remove_all() -> None:
+            for container in engine.containers_of(home_name(self._home)):
+                engine.remove(container)
+
+        await in_thread(remove_all)
+
+    async def close(self) -> None:
+        await self._builder.close()
+        if self._connected:
+            self._connected[0].close()
+            self._connected = None
+
+    async def _connect(self) -> tuple["Engine", Recipe]:
+        """The first engine that answers is kept, also across its restarts: the containers are there."""
+        async with self._connecting:
+            if self._connected is None:
+                self._connected = await in_thread(self._find_engine)
+            return self._connected
+
+    def _find_engine(self) -> tuple["Engine", Recipe]:
+        url = first_listening(self._urls)
+        from host.sandboxes.docker.engine import Engine
+
+        recipe = Recipe.of(self._base_image, shipped("Dockerfile.agent"), layout.RUNNER_PACKAGE)
+        engine = Engine(url)
+        if missing := engine.traits.missing_caps():
+            log.warning("sandbox.caps_missing", engine=url, caps=", ".join(missing))
+        return engine, recipe
+
+    def _plan(self, engine: "Engine", recipe: Recipe, spec: SandboxSpec) -> ContainerPlan:
+        user = engine.traits.user_for(layout.User(os.geteuid(), os.getegid()))
+        if os.geteuid() == 0 and user.uid != 0:
+            hand_over(spec, user)
+        with self._writing_names:
+            names = layout.name_mounts(self._home, user)
+        return ContainerPlan(
+            name=sandbox_name(self._home, spec.session_id),
+            home_name=home_name(self._home),
+            session_id=spec.session_id,
+            image=recipe.tag,
+            arguments=layout.python_arguments(self._arguments),
+            user=user,
+            mounts=[*names, *layout.session_mounts(spec)],
+            limits=spec.limits,
+        )
+
+    async def _launch(self, engine: "Engine", plan: ContainerPlan) -> Container:
+        container_id, attached = await in_thread(lambda: engine.launch(plan))
+        container = Container(engine, container_id, attached, plan.limits)
+        try:
+            await container.connect()
+        except BaseException:
+            await container.stop()
+            raise
+        return container

@@ -1,0 +1,102 @@
+"""What a runner finds around it: its command line, its folders, its environment and its user."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import agent_runner
+from host.home import Home
+from host.sandboxes.sandbox import Limits, SandboxError, SandboxSpec
+from host.storage.durable import replacing
+
+# What a sandbox runs, unless its kind is given other arguments for Python. The three folders follow them.
+RUNNER = ("-m", "agent_runner")
+
+# No site-packages, and no import from the working folder, where an agent could plant a module.
+PYTHON_OPTIONS = ("-S", "-s", "-P")
+
+RUNNER_PACKAGE = Path(agent_runner.__file__).resolve().parent
+
+# Paths inside an isolated sandbox.
+INBOUND = "/berth/in"
+OUTBOUND = "/berth/out"
+GROUP = "/berth/group"
+RUNTIME = "/berth/runtime"  # holds agent_runner, and nothing else
+WORKSPACE = "/workspace"
+
+MIB = 1024 * 1024
+SHARED_MEMORY_BYTES = 64 * MIB
+
+ENVIRONMENT = {"HOME": WORKSPACE, "LANG": "C.UTF-8", "PYTHONPATH": RUNTIME, "USER": "agent"}
+
+
+class User(NamedTuple):
+    uid: int
+    gid: int
+
+
+# Above the ids that distributions give to people and services, and within the 65,536 that a container has.
+AGENT = User(65532, 65532)
+
+
+class Mount(NamedTuple):
+    source: Path
+    target: str
+    writable: bool = False
+
+
+def base_interpreter() -> Path:
+    """The program behind the host's virtual environment."""
+    return Path(getattr(sys, "_base_executable", sys.executable)).resolve()
+
+
+def python_arguments(arguments: Sequence[str]) -> list[str]:
+    return [*PYTHON_OPTIONS, *arguments, INBOUND, OUTBOUND, WORKSPACE]
+
+
+def session_mounts(spec: SandboxSpec) -> list[Mount]:
+    return [
+        Mount(spec.inbound, INBOUND),
+        Mount(spec.outbound, OUTBOUND, writable=True),
+        Mount(spec.group, GROUP),
+        Mount(spec.workspace, WORKSPACE, writable=True),
+    ]
+
+
+def tmp_bytes(limits: Limits) -> int:
+    """/tmp is held in memory, so a full one must leave room to run."""
+    return limits.memory_mb * MIB // 2
+
+
+def scratch_folder(home: Home) -> Path:
+    """Where the kinds keep files that can be made again."""
+    if not home.root.is_dir():
+        home.create()
+    folder = home.root / "sandbox"
+    folder.mkdir(exist_ok=True)
+    return folder
+
+
+def name_mounts(home: Home, user: User) -> list[Mount]:
+    """Files for /etc that give `user` and localhost a name, and say nothing about the host."""
+    texts = {
+        "passwd": f"agent:x:{user.uid}:{user.gid}::{WORKSPACE}:/bin/sh\nnobody:x:65534:65534::/:/bin/false\n",
+        "group": f"agent:x:{user.gid}:\nnogroup:x:65534:\n",
+        "hosts": "127.0.0.1 localhost berth\n::1 localhost\n",
+    }
+    mounts = []
+    try:
+        for name, text in texts.items():
+            path = scratch_folder(home) / f"{name}-{user.uid}-{user.gid}"
+            if not path.is_file() or path.read_bytes() != text.encode():
+                with replacing(path) as draft:
+                    draft.write_bytes(text.encode())
+                    draft.chmod(0o644)
+            mounts.append(Mount(path, f"/etc/{name}"))
+    except OSError as error:
+        raise SandboxError(
+            f"Cannot write a sandbox's files in {home.root}: {error.strerror}. "
+            "Check the folder's owner and its disk's free space."
+        ) from None
+    return mounts

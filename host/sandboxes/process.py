@@ -1,0 +1,39 @@
+"""The `process` kind: a plain child process, with no isolation."""
+
+import os
+from collections.abc import Sequence
+
+from host.home import Home
+from host.sandboxes.child import Children
+from host.sandboxes.layout import ENVIRONMENT, PYTHON_OPTIONS, RUNNER, RUNNER_PACKAGE, base_interpreter
+from host.sandboxes.sandbox import Progress, RunningSandbox, SandboxSpec
+
+
+class ProcessSandbox:
+    kind = "process"
+    isolated = False
+
+    def __init__(self, home: Home, arguments: Sequence[str] = RUNNER) -> None:
+        self._children = Children(home)
+        self._arguments = arguments
+
+    async def prepare(self, progress: Progress) -> None:
+        """The host's own interpreter is all that it needs."""
+
+    async def start(self, spec: SandboxSpec) -> RunningSandbox:
+        def command(mark: list[str]) -> list[str]:
+            folders = map(str, (spec.inbound, spec.outbound, spec.workspace))
+            return [str(base_interpreter()), *mark, *PYTHON_OPTIONS, *self._arguments, *folders]
+
+        environment = ENVIRONMENT | {
+            "HOME": str(spec.workspace),
+            "PATH": os.defpath,
+            "PYTHONPATH": str(RUNNER_PACKAGE.parent),
+        }
+        return await self._children.start(spec.session_id, command, environment, spec.workspace)
+
+    async def sweep(self) -> None:
+        await self._children.sweep()
+
+    async def close(self) -> None:
+        """It holds nothing."""
