@@ -1,17 +1,34 @@
-"""A model call from start to end."""
+"""A model call from start to end: attempts, then the fallback model, then a reason."""
 
+import asyncio
+import contextlib
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from agent_runner.protocol.model import Completed, Failed
-from host.clock import Clock
+from agent_runner.protocol.model import Completed, Failed, Heard, Preamble, Restart, Said, TextDelta, ToolSpec
+from host.clock import Clock, backoff
 from host.errors import BerthError
-from host.gateway import offline
+from host.gateway import faults, offline
 from host.gateway.conversation import Conversation, Emit
-from host.gateway.settings import OFFLINE, ModelSettings
-from host.gateway.usage import ModelCall, Spent, UsageLog
+from host.gateway.faults import Fault
+from host.gateway.loader import ModelLoader
+from host.gateway.settings import OFFLINE, Endpoint, GatewaySettings, ModelSettings, find_endpoint
+from host.gateway.usage import ModelCall, Outcome, Spent, UsageLog
+from host.logs import Log
 from host.problems import Problems
 from host.secrets import Secrets
+
+log = Log(__name__)
+
+# It offers a tool, because a model that takes none would pass the probe and then fail every turn.
+PROBE = Conversation(
+    Preamble(
+        "This is a connection test. Use no tool.",
+        (ToolSpec("wait", "Does nothing.", '{"type": "object", "properties": {}}'),),
+    ),
+    (Heard("Reply with one word: ready", sender="Berth"),),
+)
 
 
 @dataclass(frozen=True)
@@ -24,7 +41,36 @@ class Caller:
     fallback_model: str | None = None
 
 
+class LiveText:
+    """Passes on a call's progress, and knows whether there is any to take back."""
+
+    def __init__(self, emit: Emit | None) -> None:
+        self._emit = emit
+        self._showing = False
+
+    async def show(self, event: TextDelta | Restart) -> None:
+        self._showing = isinstance(event, TextDelta)
+        if self._emit:
+            await self._emit(event)
+
+    async def take_back(self) -> None:
+        if self._showing:
+            await self.show(Restart())
+
+
+@dataclass(frozen=True)
+class Job:
+    """What stays the same over a call's attempts."""
+
+    caller: Caller | None  # None for a probe
+    conversation: Conversation
+    limits: GatewaySettings
+    live: LiveText
+
+
 class Gateway:
+    """Settings and keys are looked up for each call, so an edit needs no restart."""
+
     def __init__(
         self,
         settings: Callable[[], ModelSettings],
@@ -35,24 +81,134 @@ class Gateway:
         clock: Clock,
     ) -> None:
         self._settings = settings
+        self._secrets = secrets
+        self._environment = environment
         self._usage = usage
+        self._problems = problems
+        self._clock = clock
+        self._loader = ModelLoader()
 
     async def call(self, caller: Caller, conversation: Conversation, emit: Emit) -> Completed | Failed:
-        if (caller.model or self._settings().model) != OFFLINE:
-            return Failed("unavailable", "Only the offline model is supported.")
-        spent = Spent(price=0)
-        self._usage.record(
-            ModelCall(caller.session_id, caller.agent_group_id, OFFLINE, spent, 0, "completed")
-        )
-        return Completed(offline.respond(conversation.entries))
+        """Continue `conversation`. Whatever a model or its API does, this returns in bounded time."""
+        settings = self._settings()
+        job = Job(caller, conversation, settings.gateway, LiveText(emit))
+        models = (caller.model or settings.model, caller.fallback_model or settings.fallback_model)
+        failures: list[Failed] = []
+        for model in dict.fromkeys(filter(None, models)):
+            try:
+                return await self._ask(model, job, settings)
+            except Fault as fault:
+                if fault.kind.remedy is None:  # the conversation is at fault, and the runner must know
+                    return fault.for_chat(model)
+                self._problems.report(f"model:{model}", self._explain(fault, model, settings))
+                failures.append(fault.for_chat(model))
+        return failures[0]
 
     async def warm_up(self, model: str) -> None:
-        """The offline model needs nothing loaded."""
+        """Load what `model` needs, in a thread. If something is wrong, the first call reports it."""
+        with contextlib.suppress(Fault):
+            if endpoint := self._endpoint(model, self._settings()):
+                await self._loader.load(endpoint, self._key(replace(endpoint, key_required=False)))
 
     async def probe(self, model: str) -> str:
-        if model != OFFLINE:
-            raise BerthError("Only the offline model is supported.")
-        return offline.ABOUT
+        """Make one tiny call and return the reply, or raise BerthError with the cause and the remedy."""
+        settings = self._settings()
+        job = Job(None, PROBE, settings.gateway.model_copy(update={"attempts": 1}), LiveText(None))
+        try:
+            said = (await self._ask(model, job, settings)).said
+        except Fault as fault:
+            raise BerthError(self._explain(fault, model, settings)) from None
+        if not said.text.strip() and not said.calls:
+            raise BerthError(f"The model {model} gave an empty answer. Check that it is a chat model.")
+        return said.text.strip() or "(a tool call)"
 
     async def close(self) -> None:
-        """The offline model holds nothing open."""
+        await self._loader.close()
+
+    async def _ask(self, model: str, job: Job, settings: ModelSettings) -> Completed:
+        if endpoint := self._endpoint(model, settings):
+            completed = await self._keep_trying(endpoint, job)
+            self._problems.clear(f"model:{model}")
+            return completed
+        self._record(job, OFFLINE, Spent(price=0), 0, "completed")
+        return Completed(offline.respond(job.conversation.entries))
+
+    async def _keep_trying(self, endpoint: Endpoint, job: Job) -> Completed:
+        deadline = self._clock.monotonic() + job.limits.call_seconds
+        failures = 0
+        while True:
+            try:
+                return await self._attempt(endpoint, job, deadline - self._clock.monotonic())
+            except Fault as fault:
+                failures += 1
+                session = job.caller and job.caller.session_id
+                log.warning("model.attempt_failed", session=session, model=endpoint.model, fault=fault)
+                await job.live.take_back()
+                if fault.kind is faults.REJECTED and (plain := _without_provider_state(job.conversation)):
+                    job = replace(job, conversation=plain)  # one stale signature would fail every later turn
+                    continue
+                delay = retry_delay(fault, failures, job.limits)
+                if delay is None or self._clock.monotonic() + delay >= deadline:
+                    raise
+            await self._clock.sleep(delay)
+
+    async def _attempt(self, endpoint: Endpoint, job: Job, seconds: float) -> Completed:
+        model = await self._loader.load(endpoint, self._key(endpoint))
+        started = self._clock.monotonic()
+        reports = [Spent()]
+        outcome: Outcome | None = "cancelled"
+        try:
+            async with asyncio.timeout(seconds):
+                completed = await model.attempt(job.conversation, job.limits, job.live.show, reports.append)
+            outcome = "completed"
+            return completed
+        except TimeoutError:
+            outcome = "failed"
+            raise Fault(faults.TOO_SLOW, f"the limit is {job.limits.call_seconds:g} seconds") from None
+        except Fault as fault:
+            outcome = None if fault.kind is faults.UNREACHABLE else "failed"
+            raise
+        finally:
+            if outcome:
+                self._record(job, endpoint.model, reports[-1], self._clock.monotonic() - started, outcome)
+
+    def _endpoint(self, model: str, settings: ModelSettings) -> Endpoint | None:
+        try:
+            return find_endpoint(model, settings, self._environment)
+        except BerthError as error:
+            raise Fault(faults.MISCONFIGURED, str(error)) from None
+
+    def _key(self, endpoint: Endpoint) -> str | None:
+        try:
+            key = self._secrets.get(endpoint.key_secret) if endpoint.key_secret else None
+        except BerthError as error:
+            raise Fault(faults.NO_KEY, str(error)) from None
+        if not key and endpoint.key_required:
+            raise Fault(faults.NO_KEY, f"{endpoint.key_secret} is not set")
+        if key and not re.fullmatch(r"[!-~]+", key):  # the HTTP library's complaint would quote the key
+            raise Fault(faults.NO_KEY, f"{endpoint.key_secret} holds a space or a character outside ASCII")
+        return key
+
+    def _explain(self, fault: Fault, model: str, settings: ModelSettings) -> str:
+        endpoint = None if fault.kind is faults.MISCONFIGURED else self._endpoint(model, settings)
+        return fault.for_admin(model, endpoint, self._secrets.redact)
+
+    def _record(self, job: Job, model: str, spent: Spent, seconds: float, outcome: Outcome) -> None:
+        session, group = (job.caller.session_id, job.caller.agent_group_id) if job.caller else (None, None)
+        self._usage.record(ModelCall(session, group, model, spent, seconds, outcome))
+
+
+def retry_delay(fault: Fault, failures: int, limits: GatewaySettings) -> float | None:
+    """Seconds to wait before the next attempt, or None if there should be none."""
+    attempts = {"never": 1, "once": min(2, limits.attempts), "all": limits.attempts}[fault.kind.retries]
+    asked = fault.retry_after or 0
+    if failures >= attempts or asked > limits.longest_retry_seconds:
+        return None
+    usual = backoff(failures, first=limits.first_retry_seconds, longest=limits.longest_retry_seconds)
+    return max(usual, asked)
+
+
+def _without_provider_state(conversation: Conversation) -> Conversation | None:
+    """The conversation with no stored reasoning, or None if it has none to leave out."""
+    entries = [replace(e, provider_state="") if isinstance(e, Said) else e for e in conversation.entries]
+    return None if entries == list(conversation.entries) else replace(conversation, entries=entries)

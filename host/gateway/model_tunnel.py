@@ -72,7 +72,11 @@ async def serve_model(tunnel: Tunnel, gateway: Gateway, admit: Callable[[], Call
 
 async def _serve(tunnel: Tunnel, gateway: Gateway, admit: Callable[[], Caller]) -> None:
     async def send(event: ModelEvent) -> None:
-        await tunnel.write_line(encode(event))
+        try:
+            await tunnel.write_line(encode(event))
+        except asyncio.CancelledError:  # time ran out on a runner that does not read; half a line may be out
+            tunnel.close()
+            raise
 
     async def answer(conversation: Conversation) -> Completed | Failed:
         try:

@@ -41,7 +41,7 @@ BUILT_IN = MappingProxyType(
 def _check_model_name(name: str) -> str:
     if name != OFFLINE and not re.fullmatch(rf"{PROVIDER_NAME}:[!-~]{{1,200}}", name):
         raise ValueError(
-            "must be `offline` or provider:model, such as anthropic:claude-sonnet-4-5 or ollama:qwen3:8b"
+            "must be `offline` or provider:model, such as anthropic:claude-sonnet-5-5 or ollama:qwen3:8b"
         )
     return name
 
@@ -85,7 +85,7 @@ class GatewaySettings(Section):
     attempts: int = pydantic.Field(default=3, ge=1, le=20)  # for each model
     first_retry_seconds: float = pydantic.Field(default=1, ge=0)
     longest_retry_seconds: float = pydantic.Field(default=60, ge=0)
-    silence_seconds: float = pydantic.Field(default=300, gt=0)
+    silence_seconds: float = pydantic.Field(default=180, gt=0)
     call_seconds: float = pydantic.Field(default=1800, gt=0)  # for each model, over all its attempts
     max_output_tokens: int = pydantic.Field(default=8192, ge=1)
 

@@ -1,0 +1,29 @@
+"""What a call cost at list prices, from the table that ships in genai-prices. Nothing is fetched."""
+
+from dataclasses import replace
+
+import genai_prices
+from pydantic_ai.usage import RequestUsage
+
+from host.gateway.settings import BUILT_IN, Endpoint
+from host.gateway.usage import Spent
+
+MAX_TOKENS = 10**9  # a count above this is nonsense, and enough of them would overflow SQLite's sums
+
+
+def to_spent(usage: RequestUsage, endpoint: Endpoint) -> Spent:
+    counts = (usage.input_tokens, usage.output_tokens, usage.cache_read_tokens, usage.cache_write_tokens)
+    if not any(counts) or not all(isinstance(count, int) and 0 <= count <= MAX_TOKENS for count in counts):
+        return Spent()
+    return replace(Spent(*counts), price=price(usage, endpoint))
+
+
+def price(usage: RequestUsage, endpoint: Endpoint) -> float | None:
+    try:
+        if endpoint.provider in BUILT_IN:
+            found = genai_prices.calc_price(usage, endpoint.model_id, provider_id=endpoint.provider)
+        else:
+            found = genai_prices.calc_price(usage, endpoint.model_id, provider_api_url=endpoint.base_url)
+    except (LookupError, ValueError):  # an unknown model, or counts that do not add up
+        return None
+    return float(found.total_price)

@@ -1,0 +1,117 @@
+"""A conversation in pydantic-ai's terms, in a form that the strictest API accepts."""
+
+import hashlib
+import json
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import pydantic_core
+from pydantic_ai.messages import (
+    InstructionPart,
+    ModelMessage,
+    ModelRequest,
+    ModelRequestPart,
+    ModelResponse,
+    ModelResponsePart,
+    TextPart,
+    ToolCallPart,
+    ToolReturnPart,
+    UserPromptPart,
+)
+from pydantic_ai.models import ModelRequestParameters
+from pydantic_ai.tools import ToolDefinition
+
+from agent_runner.protocol.model import Entry, Heard, Preamble, Said, ToolCall, ToolResult
+from host.gateway.faults import REJECTED, Fault
+from host.gateway.remote.provider_state import load_state
+
+NO_OUTPUT = "(no output)"
+NO_RESULT = "The call was interrupted, and gave no result."
+
+
+def wire_name(name: str) -> str:
+    """A tool's name as the APIs allow it. Different names stay different."""
+    if re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
+        return name
+    digest = hashlib.sha256(name.encode()).hexdigest()[:8]
+    return f"{re.sub(r'[^A-Za-z0-9_-]', '_', name[:55])}_{digest}"
+
+
+def to_parameters(preamble: Preamble) -> ModelRequestParameters:
+    tools = []
+    for spec in preamble.tools:
+        schema = _json_object(spec.parameters)
+        if schema is None:
+            raise Fault(REJECTED, f"the parameters of the tool {wire_name(spec.name)} are not a JSON object")
+        tools.append(
+            ToolDefinition(
+                name=wire_name(spec.name),
+                description=spec.description,
+                parameters_json_schema=schema,
+                strict=False,
+            )
+        )
+    instructions = [InstructionPart(preamble.system)] if preamble.system.strip() else []
+    return ModelRequestParameters(function_tools=tools, instruction_parts=instructions)
+
+
+def to_messages(entries: Sequence[Entry], model: str, provider_name: str) -> list[ModelMessage]:
+    """Requests and responses by turns. An empty response is left out, and the requests around it join."""
+    messages: list[ModelMessage] = []
+    calls: Sequence[ToolCall] = ()
+    since: list[Heard | ToolResult] = []
+    for entry in entries:
+        if not isinstance(entry, Said):
+            since.append(entry)
+        elif entry.calls or entry.text.strip():
+            messages += [_request(calls, since), _response(entry, model, provider_name)]
+            calls, since = entry.calls, []
+    return [message for message in (*messages, _request(calls, since)) if message.parts]
+
+
+def _request(calls: Sequence[ToolCall], entries: Sequence[Heard | ToolResult]) -> ModelRequest:
+    """Exactly one result for each of `calls`, and then all that was heard, as one message."""
+    results = {entry.call_id: entry for entry in entries if isinstance(entry, ToolResult)}
+    parts: list[ModelRequestPart] = []
+    for call in calls:
+        result = results.get(call.id) or ToolResult(call.id, call.name, NO_RESULT, "interrupted")
+        text = result.text if result.text.strip() else NO_OUTPUT
+        parts.append(
+            ToolReturnPart(
+                wire_name(call.name), text, call.id, outcome="success" if result.outcome == "ok" else "failed"
+            )
+        )
+    if heard := [entry.as_prompt() for entry in entries if isinstance(entry, Heard)]:
+        parts.append(UserPromptPart("\n\n".join(heard)))
+    return ModelRequest(parts)
+
+
+def _response(said: Said, model: str, provider_name: str) -> ModelResponse:
+    state = load_state(model, said.provider_state)
+    parts: list[ModelResponsePart] = [*state.thinking_parts(provider_name)]
+    if said.text.strip():
+        parts.append(TextPart(said.text))
+    details = iter(state.call_details)
+    for call in said.calls:
+        arguments = _json_object(call.arguments.strip() or "{}")
+        parts.append(
+            ToolCallPart(
+                wire_name(call.name),
+                {"invalid_json": call.arguments} if arguments is None else arguments,
+                call.id,
+                provider_name=provider_name,
+                provider_details=next(details, None),
+            )
+        )
+    return ModelResponse(parts, provider_name=provider_name)
+
+
+def _json_object(text: str) -> dict[str, Any] | None:
+    """Parse an object that can be sent as JSON again: no lone surrogate, no infinity, no endless nesting."""
+    try:
+        value = pydantic_core.from_json(text)
+        json.dumps(value, allow_nan=False)
+    except ValueError:
+        return None
+    return value if isinstance(value, dict) else None

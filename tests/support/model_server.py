@@ -1,0 +1,169 @@
+"""A local server that speaks Anthropic's and OpenAI's streaming APIs, and is as strict as they are.
+
+    with ModelServer() as server:
+        environment = {**server.environment, "BERTH_MODEL": "anthropic:claude-sonnet-5-5"}
+        server.script(Reply(calls=[Call("shell", {"command": "id"})]), Error(529), Reply("Done."))
+        ...
+        assert "uid=" in server.requests[-1].tool_results[0]
+
+Each valid request takes the next step of the script, and `server.default` once that is used up. A step is a
+`Reply`, `Error`, `Raw` or `Hang` (see model_script.py), or a function from the `Request` to one. A request
+that the real API would refuse takes no step, and is listed in `refused` as well as in `requests`.
+
+The server has its own thread, so synchronous and asynchronous tests can both use it.
+"""
+
+import asyncio
+import collections
+import concurrent.futures
+import functools
+import itertools
+import json
+import threading
+
+from aiohttp import web
+
+from tests.support import anthropic_api, openai_api
+from tests.support.model_script import Call, Error, Gate, Hang, Raw, Reply, Request
+
+__all__ = ["Call", "Error", "Gate", "Hang", "ModelServer", "Raw", "Reply", "Request"]
+
+DRIP_SECONDS = 0.02
+
+
+class ModelServer:
+    def __init__(self, key="sk-test-marker-5c1f09e2b7", context_bytes=800_000):
+        self.key = key  # None takes any request
+        self.context_bytes = context_bytes  # a larger request is refused as too long for the model
+        self.default = Reply("ok")
+        self.requests = []
+        self._steps = collections.deque()
+        self._call_numbers = itertools.count(1)
+
+    def script(self, *steps):
+        self._steps.extend(steps)
+
+    @property
+    def refused(self):
+        return [request for request in self.requests if request.refusal]
+
+    @property
+    def environment(self):
+        """Variables that point `anthropic:`, `openai:` and `ollama:` models at this server."""
+        urls = {
+            "ANTHROPIC_BASE_URL": self.url,
+            "OPENAI_BASE_URL": f"{self.url}/v1",
+            "OLLAMA_BASE_URL": self.url,
+        }
+        return urls | ({"ANTHROPIC_API_KEY": self.key, "OPENAI_API_KEY": self.key} if self.key else {})
+
+    def __enter__(self):
+        started = concurrent.futures.Future()
+        self._thread = threading.Thread(target=lambda: asyncio.run(self._run(started)), daemon=True)
+        self._thread.start()
+        self.url, self._stop = started.result(timeout=30)
+        return self
+
+    def __exit__(self, *_):
+        self._stop()
+        self._thread.join()
+
+    async def _run(self, started):
+        app = web.Application(client_max_size=64 * 1024 * 1024)
+        for api in (anthropic_api, openai_api):
+            app.router.add_post(api.PATH, functools.partial(self._handle, api))
+        runner = web.AppRunner(app, handler_cancellation=True, shutdown_timeout=0.05, access_log=None)
+        await runner.setup()
+        await web.TCPSite(runner, "127.0.0.1", 0).start()
+        stopping, loop = asyncio.Event(), asyncio.get_running_loop()
+        url = f"http://127.0.0.1:{runner.addresses[0][1]}"
+        started.set_result((url, lambda: loop.call_soon_threadsafe(stopping.set)))
+        await stopping.wait()
+        await runner.cleanup()
+
+    async def _handle(self, api, http):
+        data = await http.read()
+        request = Request(api.NAME, {k.lower(): v for k, v in http.headers.items()}, json.loads(data))
+        request.refusal = self._judge(api, request, len(data))
+        self.requests.append(request)
+        step = request.refusal or (self._steps.popleft() if self._steps else self.default)
+        try:
+            return await self._perform(step(request) if callable(step) else step, api, request, http)
+        except ConnectionError:
+            request.dropped.set()
+            return web.Response()
+        except asyncio.CancelledError:
+            request.dropped.set()
+            raise
+
+    def _judge(self, api, request, size):
+        if self.key and (key := api.key_of(request.headers)) != self.key:
+            return Error(401, f"Incorrect API key provided: {key}", "invalid_api_key")
+        try:
+            json.dumps(request.body, allow_nan=False, ensure_ascii=False).encode()
+        except ValueError:
+            return Error(400, "The request body is not valid JSON")
+        if request.body.get("stream") is not True:
+            return Error(400, "This server only streams")
+        if objection := next(api.objections(request), None):
+            return Error(400, objection)
+        return api.OVERFLOW if size > self.context_bytes else None
+
+    async def _perform(self, step, api, request, http):
+        if isinstance(step, Hang):
+            async for _ in _ticks(step.gate):
+                pass
+            step = step.then
+        if isinstance(step, Error):
+            headers = {} if step.retry_after is None else {"Retry-After": str(step.retry_after)}
+            return web.json_response(api.error_body(step), status=step.status, headers=headers)
+        if isinstance(step, Raw):
+            response = web.StreamResponse(status=step.status, headers=step.headers)
+            pieces = _forever(step.body) if step.endless else _once(step.body)
+        else:
+            response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+            pieces = self._events(step, api, request.model)
+        await response.prepare(http)
+        async for piece in pieces:
+            await response.write(piece)
+        if isinstance(step, Reply) and step.finish == "cut":
+            http.transport.close()
+        return response
+
+    async def _events(self, reply, api, model):
+        stream = api.Stream(model, reply)
+        yield stream.begin()
+        if reply.thinking:
+            yield stream.thinking(reply.thinking)
+        for chunk in reply.chunks:
+            yield stream.text(chunk)
+        if reply.gate:
+            async for _ in _ticks(reply.gate):
+                if reply.drip is not None:
+                    yield stream.text(reply.drip) if reply.drip else api.KEEP_ALIVE
+        for call in reply.calls:
+            call_id = f"toolu_{next(self._call_numbers)}" if call.id == "auto" else call.id
+            arguments = call.arguments if isinstance(call.arguments, str) else json.dumps(call.arguments)
+            yield stream.call(call_id, call.name, [arguments[:5], arguments[5:]])
+        while reply.finish == "endless":
+            yield stream.text("and so on " * 1000)
+            await asyncio.sleep(0)
+        if reply.finish != "cut":
+            yield stream.error() if reply.finish == "error" else stream.end(reply.finish)
+
+
+async def _ticks(gate):
+    gate.reached.set()
+    while not gate.released.is_set():
+        yield
+        await asyncio.sleep(DRIP_SECONDS)
+
+
+async def _once(data):
+    yield data
+
+
+async def _forever(data):
+    while True:
+        yield data
+        await asyncio.sleep(0)

@@ -1,0 +1,114 @@
+"""OpenAI's Chat Completions API, and its stricter imitators: what they refuse, and how they stream."""
+
+import itertools
+import json
+import re
+
+from tests.support.model_script import Error, blocks
+
+NAME = "openai"
+PATH = "/v1/chat/completions"
+KEEP_ALIVE = b": processing\n\n"
+OVERFLOW = Error(400, "This model's maximum context length is 128000 tokens.", "context_length_exceeded")
+
+
+def key_of(headers):
+    return headers.get("authorization", "").removeprefix("Bearer ") or None
+
+
+def error_body(error):
+    kind = "server_error" if error.status >= 500 else "invalid_request_error"
+    return {"error": {"message": error.message, "type": kind, "param": None, "code": error.code}}
+
+
+def objections(request):
+    messages, tools = request.body["messages"], request.body.get("tools")
+    calls = [call for message in messages for call in message.get("tool_calls", [])]
+
+    if tools == [] or any(message.get("tool_calls") == [] for message in messages):
+        yield "[] is too short"
+    if not messages or messages[-1]["role"] not in ("user", "tool"):
+        yield "the last message must be a user's or a tool's"
+    if any(a["role"] == b["role"] != "tool" for a, b in itertools.pairwise(messages)):
+        yield "Conversation roles must alternate"
+    if not all(m.get("tool_calls") or any(block.get("text") for block in blocks(m)) for m in messages):
+        yield "content must not be empty"
+    if not all(
+        re.fullmatch(r"[a-zA-Z0-9_-]{1,64}", item["function"]["name"]) for item in calls + (tools or [])
+    ):
+        yield "Invalid 'function.name': string does not match pattern '^[a-zA-Z0-9_-]+$'"
+    if not all(0 < len(call["id"]) <= 40 for call in calls) or len({c["id"] for c in calls}) < len(calls):
+        yield "tool call ids must be unique, and 1 to 40 characters long"
+    if not all(_is_object(call["function"]["arguments"]) for call in calls):
+        yield "invalid tool call arguments"
+
+    awaited = []
+    for message in [*messages, {"role": "end"}]:
+        if message["role"] == "tool" and message["tool_call_id"] in awaited:
+            awaited.remove(message["tool_call_id"])
+        elif message["role"] == "tool" or awaited:
+            yield "'tool_calls' must be followed by one tool message for each 'tool_call_id'"
+        else:
+            awaited = [call["id"] for call in message.get("tool_calls", [])]
+
+
+def _is_object(text):
+    try:
+        return isinstance(json.loads(text), dict)
+    except ValueError:
+        return False
+
+
+class Stream:
+    def __init__(self, model, reply):
+        self._model = model
+        self._reply = reply
+        self._calls = 0
+
+    def begin(self):
+        return self._delta(role="assistant", content="")
+
+    def thinking(self, text):
+        return self._delta(reasoning_content=text)
+
+    def text(self, text):
+        return self._delta(content=text)
+
+    def call(self, call_id, name, pieces):
+        index, self._calls = self._calls, self._calls + 1
+        first = {"type": "function", "function": {"name": name, "arguments": ""}}
+        parts = [{**first, "id": call_id} if call_id else first]
+        parts += [{"function": {"arguments": piece}} for piece in pieces]
+        return b"".join(self._delta(tool_calls=[{"index": index, **part}]) for part in parts)
+
+    def error(self):
+        return _data(error_body(Error(500, "The server had an error while processing your request.")))
+
+    def end(self, finish):
+        reasons = {
+            "stop": "tool_calls" if self._reply.calls else "stop",
+            "refusal": "content_filter",
+            "none": None,
+        }
+        data = self._chunk([{"index": 0, "delta": {}, "finish_reason": reasons.get(finish, finish)}])
+        if self._reply.usage:
+            fresh, output, cached = self._reply.usage
+            usage = {
+                "prompt_tokens": fresh + cached,
+                "completion_tokens": output,
+                "total_tokens": fresh + cached + output,
+                "prompt_tokens_details": {"cached_tokens": cached},
+            }
+            data += self._chunk([], usage=usage)
+        return data + b"data: [DONE]\n\n"
+
+    def _delta(self, **delta):
+        return self._chunk([{"index": 0, "delta": delta, "finish_reason": None}])
+
+    def _chunk(self, choices, **more):
+        head = {"id": "chatcmpl-1", "object": "chat.completion.chunk", "created": 1, "model": self._model}
+        return _data({**head, "choices": choices, **more})
+
+
+def _data(value):
+    return f"data: {json.dumps(value)}\n\n".encode()
