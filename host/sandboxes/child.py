@@ -14,7 +14,7 @@ from host.sandboxes.layout import PYTHON_OPTIONS, RUNNER_PACKAGE, base_interpret
 from host.sandboxes.names import home_name, sandbox_name
 from host.sandboxes.processes import KILL_SECONDS, kill_marked, mark
 from host.sandboxes.sandbox import SandboxError
-from host.sandboxes.stream import Receiver, Stdio, describe_exit
+from host.sandboxes.stream import STOPPED, Receiver, Stdio, describe_exit
 
 LAST_WORDS_SECONDS = 0.5  # for a runner that has closed its link to print why, and exit
 COMPILE_SECONDS = 60
@@ -59,11 +59,12 @@ class Child:
                 try:
                     status = await asyncio.to_thread(self._kill, LAST_WORDS_SECONDS if by_itself else 0)
                     with contextlib.suppress(TimeoutError):
-                        await asyncio.wait_for(self._stderr.closed.wait(), LAST_WORDS_SECONDS)
+                        async with asyncio.timeout(LAST_WORDS_SECONDS):
+                            await self._stderr.closed.wait()
                 finally:
                     self._pipes.close()
                 stopped = status == -signal.SIGKILL and not by_itself
-                self._report = self._stdio.report("It was stopped." if stopped else describe_exit(status))
+                self._report = self._stdio.report(STOPPED if stopped else describe_exit(status))
             return self._report
 
     def _kill(self, grace_seconds: float) -> int:

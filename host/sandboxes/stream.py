@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 READ_BYTES = 64 * 1024
 MAX_UNSENT_BYTES = 24 * 1024 * 1024  # above a full window in each of the link's tunnels
-MAX_STDERR_BYTES = (
-    16 * 1024 * 1024
-)  # a runner prints only tracebacks, and reading a flood takes the host's time
+MAX_STDERR_BYTES = 16 * 1024 * 1024  # a runner prints only tracebacks, and a flood takes the host's time
 TAIL_BYTES = 2000
+
+STOPPED = "It was stopped."
 
 
 class Receiver(asyncio.Protocol):

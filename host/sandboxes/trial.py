@@ -29,7 +29,8 @@ async def try_out(start: Callable[[SandboxSpec], Awaitable[RunningSandbox]], hom
         answer = b""
         try:
             with contextlib.suppress(TimeoutError):
-                answer = await asyncio.wait_for(running.read(), TRIAL_SECONDS)
+                async with asyncio.timeout(TRIAL_SECONDS):
+                    answer = await running.read()
         finally:
             report = await running.stop()
     if answer != PASSED:

@@ -71,6 +71,7 @@ def runtime_options(runtime: Runtime, home: Path) -> list[str]:
         options += step
     for target in covered:
         options += ["--remount-ro", target]
+    options += ["--dir", PROGRAMS]
     for name in ("python", "python3"):
         options += ["--symlink", str(runtime.interpreter), f"{PROGRAMS}/{name}"]
     return options

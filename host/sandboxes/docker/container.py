@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from host.sandboxes.docker.shapes import Ending
 from host.sandboxes.docker.threads import in_thread
 from host.sandboxes.sandbox import Limits, SandboxError
-from host.sandboxes.stream import Receiver, Stdio
+from host.sandboxes.stream import STOPPED, Receiver, Stdio
 
 if TYPE_CHECKING:
     from host.sandboxes.docker.engine import Engine
@@ -69,8 +69,8 @@ class Container:
             if self._report is None:
                 by_itself = self._receiver.closed.is_set()
                 await self._remove()
-                ending = await self._ending()
-                self._report = self._stdio.report(ending.describe(self._limits, by_itself=by_itself))
+                ending = (await self._ending()).describe(self._limits) if by_itself else STOPPED
+                self._report = self._stdio.report(ending)
             return self._report
 
     async def _remove(self) -> None:
@@ -79,7 +79,8 @@ class Container:
             await in_thread(lambda: self._engine.remove(self._id))
             if self._transport:
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._receiver.closed.wait(), LAST_WORDS_SECONDS)
+                    async with asyncio.timeout(LAST_WORDS_SECONDS):
+                        await self._receiver.closed.wait()
         finally:
             if self._transport:
                 self._transport.abort()
@@ -88,6 +89,7 @@ class Container:
 
     async def _ending(self) -> Ending:
         try:
-            return await asyncio.wait_for(in_thread(lambda: self._engine.ending(self._id)), ENDING_SECONDS)
+            async with asyncio.timeout(ENDING_SECONDS):
+                return await in_thread(lambda: self._engine.ending(self._id))
         except (SandboxError, TimeoutError):  # it is gone, which is what counts
             return Ending()

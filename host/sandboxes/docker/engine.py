@@ -178,13 +178,13 @@ class Engine:
 
     @contextlib.contextmanager
     def _explained(self, action: str) -> Iterator[None]:
+        first_listening([self.url])  # the SDK buries the cause of a failed connection, and leaks its socket
         try:
             yield
         except docker.errors.APIError as error:
             cause = str(error.explanation or error).strip().rstrip(".")
             raise SandboxError(f"The engine could not {action}: {cause}. {_remedy(cause)}") from None
         except (OSError, urllib3.exceptions.HTTPError, docker.errors.DockerException, KeyError) as error:
-            first_listening([self.url])  # it has the better words for a socket that is gone or forbidden
             raise SandboxError(
                 f"The engine at {self.url} did not {action}: {error}. {START_REMEDY}"
             ) from None

@@ -60,12 +60,15 @@ class Builder:
     async def build(self, engine: "Engine", recipe: Recipe, progress: Progress) -> None:
         if self._task is None or self._task.done():
             self._task = asyncio.create_task(self._attempt(engine, recipe))
+        task = self._task
         self._listeners.append(progress)
         try:
-            fault = await asyncio.shield(self._task)
+            await asyncio.wait([task])
         finally:
             self._listeners.remove(progress)
-        if fault:
+        if task.cancelled():
+            raise SandboxError("The sandbox's image was not built, because Berth is stopping.")
+        if fault := task.result():
             raise SandboxError(fault)
 
     async def close(self) -> None:
@@ -98,7 +101,7 @@ class Builder:
         pumping.add_done_callback(lambda _: lines.put_nowait(None))
         recent: collections.deque[str] = collections.deque(maxlen=LINES_QUOTED)
         try:
-            while line := await asyncio.wait_for(lines.get(), self._silence_seconds):
+            while line := await self._next(lines):
                 if line.failed:
                     raise _failure(recipe, " | ".join([*recent, line.text]))
                 if line.text:
@@ -110,6 +113,10 @@ class Builder:
         finally:
             abandoned.set()
             pumping.cancel()
+
+    async def _next(self, lines: asyncio.Queue[BuildLine | None]) -> BuildLine | None:
+        async with asyncio.timeout(self._silence_seconds):  # Python 3.11's wait_for can swallow a cancel
+            return await lines.get()
 
     def _tell(self, text: str) -> None:
         for listener in self._listeners:

@@ -83,10 +83,8 @@ class Ending:
         status = details.get("die", {}).get("exitCode")
         return cls(None if status is None else int(status), "oom" in details)
 
-    def describe(self, limits: Limits, *, by_itself: bool) -> str:
-        if not by_itself:
-            ending = "It was stopped."
-        elif self.status is None:
+    def describe(self, limits: Limits) -> str:
+        if self.status is None:
             ending = "It ended, and the engine does not say how. It may have been restarted."
         else:
             ending = describe_exit(self.status)
