@@ -46,6 +46,14 @@ async def test_calls_get_fresh_ids_whatever_the_model_sent(rig, server, ids):
     assert all(is_message_id(call.id) for call in calls)
 
 
+async def test_parallel_calls_with_one_index_stay_apart(rig, server):
+    server.script(Reply(calls=[Call("first", {"n": 1}, index=0), Call("second", {"n": 2}, index=0)]))
+
+    calls = (await rig.ask()).said.calls
+
+    assert [(call.name, call.arguments) for call in calls] == [("first", '{"n": 1}'), ("second", '{"n": 2}')]
+
+
 @pytest.mark.parametrize(("sent", "given"), [('{"command": ', '{"command": '), ("[1]", "[1]"), ("", "{}")])
 async def test_arguments_reach_the_runner_as_the_model_wrote_them(rig, server, sent, given):
     server.script(Reply(calls=[Call("no such tool", sent)]))

@@ -105,8 +105,8 @@ class Stream:
         start = b"" if self._open == "text" else self._start(type="text", text="")
         return start + self._delta(type="text_delta", text=text)
 
-    def call(self, call_id, name, pieces):
-        start = self._start(type="tool_use", name=name, input={}, **({"id": call_id} if call_id else {}))
+    def call(self, call, call_id, pieces):
+        start = self._start(type="tool_use", name=call.name, input={}, **({"id": call_id} if call_id else {}))
         return start + b"".join(self._delta(type="input_json_delta", partial_json=piece) for piece in pieces)
 
     def error(self):

@@ -17,11 +17,15 @@ class Gate:
 
 @dataclass(frozen=True)
 class Call:
-    """A tool call. `arguments` is a dict, or text that is sent as it is. An `id` of None is left out."""
+    """A tool call. `arguments` is a dict, or text that is sent as it is. An `id` of None is left out.
+
+    `index` replaces the call's own number in a Chat Completions stream.
+    """
 
     name: str
     arguments: dict | str = "{}"
     id: str | None = "auto"
+    index: int | None = None
 
 
 @dataclass(frozen=True)

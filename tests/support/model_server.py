@@ -144,7 +144,7 @@ class ModelServer:
         for call in reply.calls:
             call_id = f"toolu_{next(self._call_numbers)}" if call.id == "auto" else call.id
             arguments = call.arguments if isinstance(call.arguments, str) else json.dumps(call.arguments)
-            yield stream.call(call_id, call.name, [arguments[:5], arguments[5:]])
+            yield stream.call(call, call_id, [arguments[:5], arguments[5:]])
         while reply.finish == "endless":
             yield stream.text("and so on " * 1000)
             await asyncio.sleep(0)

@@ -74,9 +74,10 @@ class Stream:
     def text(self, text):
         return self._delta(content=text)
 
-    def call(self, call_id, name, pieces):
-        index, self._calls = self._calls, self._calls + 1
-        first = {"type": "function", "function": {"name": name, "arguments": ""}}
+    def call(self, call, call_id, pieces):
+        index = self._calls if call.index is None else call.index
+        self._calls += 1
+        first = {"type": "function", "function": {"name": call.name, "arguments": ""}}
         parts = [{**first, "id": call_id} if call_id else first]
         parts += [{"function": {"arguments": piece}} for piece in pieces]
         return b"".join(self._delta(tool_calls=[{"index": index, **part}]) for part in parts)

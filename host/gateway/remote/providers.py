@@ -42,15 +42,17 @@ def _anthropic(endpoint: Endpoint, http: httpx2.AsyncClient) -> Model:
 
 def _openai(endpoint: Endpoint, http: httpx2.AsyncClient) -> Model:
     from openai import AsyncOpenAI
-    from pydantic_ai.models.openai import OpenAIChatModel, OpenAIChatModelSettings
+    from pydantic_ai.models.openai import OpenAIChatModelSettings
     from pydantic_ai.models.openrouter import OpenRouterModel
     from pydantic_ai.profiles.openai import OpenAIModelProfile
     from pydantic_ai.providers.ollama import OllamaProvider
     from pydantic_ai.providers.openai import OpenAIProvider
     from pydantic_ai.providers.openrouter import OpenRouterProvider
 
+    from host.gateway.remote.chat_completions import ChatModel, UnwalkedCompletions
+
     client = AsyncOpenAI(api_key=PLACEHOLDER_KEY, base_url=endpoint.base_url, http_client=http, max_retries=0)
-    _ = client.chat.completions  # as above
+    client.chat.completions = UnwalkedCompletions(client)  # type: ignore[misc]  # a cached_property
     profile = OpenAIModelProfile(
         json_schema_transformer=None, openai_chat_streaming_requires_finish_reason=True
     )
@@ -70,4 +72,4 @@ def _openai(endpoint: Endpoint, http: httpx2.AsyncClient) -> Model:
         "openai_chat_function_tools_require_reasoning_off"
     ):
         settings["openai_reasoning_effort"] = "none"
-    return OpenAIChatModel(endpoint.model_id, provider=provider, profile=profile, settings=settings)
+    return ChatModel(endpoint.model_id, provider=provider, profile=profile, settings=settings)

@@ -1,0 +1,45 @@
+"""Two repairs to the way that the libraries speak Chat Completions."""
+
+from collections.abc import AsyncIterator
+from typing import Any
+
+from openai.resources.chat import AsyncCompletions
+from openai.types.chat import ChatCompletionChunk
+from pydantic_ai.models.openai import OpenAIChatModel, OpenAIStreamedResponse
+
+
+class UnwalkedCompletions(AsyncCompletions):
+    """Sends the messages as `extra_body`, which the SDK passes on as it is.
+
+    It walks `messages` against their type hints, which changes nothing, and holds the event loop for half a
+    second on a conversation of a thousand entries.
+    """
+
+    async def create(self, *, messages: Any, extra_body: Any = None, **options: Any) -> Any:
+        body = {**(extra_body or {}), "messages": messages}
+        return await super().create(messages=[], extra_body=body, **options)
+
+
+class RenumberedCalls(OpenAIStreamedResponse):
+    """Some servers give parallel tool calls one index, which would run their names and arguments together."""
+
+    async def validate_chunks(self) -> AsyncIterator[ChatCompletionChunk]:
+        ids: dict[int, str | None] = {}  # both by the server's index
+        numbers: dict[int, int] = {}
+        count = 0
+        async for chunk in super().validate_chunks():
+            delta = chunk.choices[0].delta if chunk.choices else None
+            for call in (delta and delta.tool_calls) or ():
+                named = call.function is not None and bool(call.function.name)
+                distinct = call.index is None or call.id not in (None, "", ids.get(call.index))
+                if call.index not in ids or (named and distinct):
+                    ids[call.index], numbers[call.index] = call.id, count
+                    count += 1
+                call.index = numbers[call.index]
+            yield chunk
+
+
+class ChatModel(OpenAIChatModel):
+    @property
+    def streamed_response_cls(self) -> type[OpenAIStreamedResponse]:
+        return RenumberedCalls
