@@ -50,12 +50,7 @@ class Engine:
 
     def build(self, context: bytes, tag: str, base: str) -> Generator[BuildLine, None, None]:
         """Build an image. Closing the generator hangs up, which makes the engine give up."""
-        with (
-            self._explained("build the sandbox's image"),
-            self._client() as api,
-            contextlib.ExitStack() as open_,
-        ):
-            api.hooks["response"].append(lambda response, **_: open_.enter_context(response))
+        with self._explained("build the sandbox's image"), self._streaming_client() as api:
             events = api.build(
                 fileobj=BytesIO(context),
                 custom_context=True,
@@ -96,13 +91,8 @@ class Engine:
 
     def ending(self, container: str) -> Ending:
         """How a container ended. It removed itself, so only the engine's recent events can tell."""
-        with (
-            self._explained("say how a container ended"),
-            self._client() as api,
-            contextlib.ExitStack() as open_,
-        ):
+        with self._explained("say how a container ended"), self._streaming_client() as api:
             now = datetime.fromisoformat(api.info()["SystemTime"])  # in a VM, its clock is not ours
-            api.hooks["response"].append(lambda response, **_: open_.enter_context(response))
             until: Any = f"{now.timestamp():.6f}"  # the engine takes fractions, though the stubs do not
             return Ending.from_events(
                 api.events(since=1, until=until, filters={"container": container}, decode=True)
@@ -110,6 +100,13 @@ class Engine:
 
     def _client(self) -> docker.APIClient:
         return docker.APIClient(self.url, version=self._version, timeout=CALL_SECONDS)
+
+    @contextlib.contextmanager
+    def _streaming_client(self) -> Iterator[docker.APIClient]:
+        """A client that hangs up at the end. The SDK leaves a streamed response open."""
+        with self._client() as api, contextlib.ExitStack() as responses:
+            api.hooks["response"].append(lambda response, **_: responses.enter_context(response))
+            yield api
 
     def _create(self, plan: ContainerPlan) -> str:
         config = {
