@@ -18,6 +18,7 @@ MAX_TURN_MESSAGES = 100
 MAX_TURN_CHARACTERS = 100_000
 
 CUT_OFF = "\n\n[The answer was cut off here because it was too long.]"
+NO_ROOM = "The model reached its output limit before it had an answer. Try asking for less at once."
 EMPTY_ANSWER = "The model gave an empty answer. Please try again."
 
 
@@ -118,6 +119,9 @@ class Turn:
         """Commit the reply, the end of the transcript and the acks, as one transaction."""
         if isinstance(outcome, NoAnswer):
             self._fail(outcome)
+            return
+        if outcome.cut_off and not outcome.said.text.strip():
+            self._fail(NoAnswer(NO_ROOM))
             return
         sent = self._sent_here()
         text = outcome.said.text.strip() or ("" if sent else self._last_words())

@@ -1,0 +1,34 @@
+import contextlib
+
+import hypothesis
+import pytest
+
+from tests.support.host import Host
+from tests.support.sandboxes import KINDS, require
+
+hypothesis.settings.register_profile(
+    "berth", derandomize=True, deadline=None, database=None, max_examples=100
+)
+hypothesis.settings.load_profile("berth")
+
+
+@pytest.fixture
+def start_host(tmp_path):
+    """Start a host as `Host` would, and stop it after the test."""
+    with contextlib.ExitStack() as hosts:
+
+        def start(sandbox="process", *, name="home", **options):
+            require(sandbox)
+            return hosts.enter_context(Host(tmp_path / name, sandbox, **options))
+
+        yield start
+
+
+@pytest.fixture(params=KINDS)
+def any_kind(request):
+    return request.param
+
+
+@pytest.fixture(params=["docker", "bubblewrap"])
+def isolated_kind(request):
+    return request.param
