@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Mapping
 from functools import partial
 
 from host.admin.agents import AgentAdmin
+from host.admin.models import ModelAdmin
 from host.admin.sessions import SessionAdmin
 from host.admin.status import StatusBoard
 from host.agents.groups import MAIN, AgentGroups
@@ -139,7 +140,7 @@ class App:
         self.endpoints = [
             *ChatApi(chats, local_chats, intake, tracker, chat_log, feed, files, clock).endpoints(),
             *FileApi(files).endpoints(),
-            *AdminApi(board, agent_admin, session_admin).endpoints(),
+            *AdminApi(board, agent_admin, session_admin, ModelAdmin(config, gateway)).endpoints(),
         ]
         self._config = config
         self._gateway = gateway

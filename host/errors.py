@@ -19,3 +19,7 @@ class NotFound(BerthError):
 
 class Conflict(BerthError):
     """The request is well formed, but the present state does not allow it."""
+
+
+class Unavailable(BerthError):
+    """Something outside Berth, such as a model, did not do what it was asked."""

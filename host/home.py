@@ -11,6 +11,10 @@ from host.errors import BerthError, Conflict
 MAX_SOCKET_PATH_BYTES = 100  # sockaddr_un holds 104 on macOS and 108 on Linux
 
 
+class HomeTaken(Conflict):
+    """Another host is running on the home."""
+
+
 class Home:
     def __init__(self, root: Path) -> None:
         # Resolved once, so that everything below can be opened without following any link.
@@ -19,6 +23,8 @@ class Home:
         self.secrets = self.root / "secrets"
         self.central_db = self.root / "central.db"
         self.socket = self.root / "berth.sock"
+        self.visitors = self.root / "visitors.lock"
+        self.downloads = self.root / "downloads"
         self.log = self.root / "logs" / "berth.log"
         self.backups = self.root / "backups"
         self.files = self.root / "files"
@@ -52,7 +58,7 @@ class Home:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 holder = os.pread(file.fileno(), 20, 0).decode(errors="replace") or "unknown"
-                raise Conflict(
+                raise HomeTaken(
                     f"Another host (pid {holder}) is already running on {self.root}. "
                     "Stop it, or set BERTH_HOME to another folder."
                 ) from None

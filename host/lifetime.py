@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import signal
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -28,6 +29,14 @@ class Options:
     on_ready: Callable[[], None]
     log_to_stderr: bool = False
     serving: bool = True  # false answers the API only: no sandbox starts, and nothing is delivered
+
+
+def stop_on_signals() -> asyncio.Event:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN or number == signal.SIGTERM:  # respect nohup
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
 
 
 async def run_host(home: Home, environment: Mapping[str, str], stop: asyncio.Event, options: Options) -> None:

@@ -34,6 +34,11 @@ class Secrets:
             self._seen.add(value)
         return value
 
+    def with_values(self, values: Mapping[str, str]) -> "Secrets":
+        """These secrets, and `values`, which are not stored."""
+        self._seen.update(values.values())
+        return Secrets(self._path, {**self._environment, **values})
+
     def names(self) -> list[str]:
         return sorted(self._file.read())
 

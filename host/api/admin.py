@@ -1,19 +1,27 @@
-"""Status, agents and sessions."""
+"""Status, models, agents and sessions."""
 
 from dataclasses import dataclass
 
 import pydantic
 
 from host.admin.agents import AgentAdmin, AgentDetail, AgentSummary
+from host.admin.models import ModelAdmin, ModelCheck
 from host.admin.sessions import SessionAdmin, SessionDetail, SessionSummary
 from host.admin.status import Status, StatusBoard
 from host.api.endpoint import Endpoint, Input
+from host.gateway.settings import ModelName, ProviderSettings, SecretName
 
 
 class NewAgent(Input):
     name: str
     instructions: str | None = None
     model: str | None = None
+
+
+class NewModelCheck(Input):
+    model: ModelName
+    provider: ProviderSettings = ProviderSettings()
+    keys: dict[SecretName, str] = pydantic.Field(default_factory=dict)
 
 
 class SessionQuery(Input):
@@ -26,10 +34,12 @@ class AdminApi:
     board: StatusBoard
     agents: AgentAdmin
     sessions: SessionAdmin
+    models: ModelAdmin
 
     def endpoints(self) -> list[Endpoint]:
         return [
             Endpoint("GET", "/v1/status", self.status),
+            Endpoint("POST", "/v1/model-checks", self.check_model),
             Endpoint("GET", "/v1/agents", self.list_agents),
             Endpoint("POST", "/v1/agents", self.create_agent, 201),
             Endpoint("GET", "/v1/agents/{agent}", self.show_agent),
@@ -41,6 +51,9 @@ class AdminApi:
 
     async def status(self) -> Status:
         return self.board.status()
+
+    async def check_model(self, body: NewModelCheck) -> ModelCheck:
+        return await self.models.check(body.model, body.provider, body.keys)
 
     async def list_agents(self) -> list[AgentSummary]:
         return self.agents.all()

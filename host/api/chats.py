@@ -62,6 +62,7 @@ class Wait(Input):
 
 class PageQuery(Wait):
     after: Cursor = 0
+    last: int | None = pydantic.Field(default=None, ge=1, le=MAX_PAGE)
     limit: int = pydantic.Field(default=MAX_PAGE, ge=1, le=MAX_PAGE)
 
 
@@ -179,8 +180,9 @@ class ChatApi:
 
     async def page(self, chat: str, query: PageQuery) -> Page:
         key, deadline = _local(chat), self.clock.monotonic() + query.seconds
+        after = max(query.after, self.chat_log.before_last(key, query.last) if query.last else 0)
         with self.feed.follow(key) as follower:
-            while not (page := self.chat_log.page(key, query.after, query.limit)):
+            while not (page := self.chat_log.page(key, after, query.limit)):
                 if not await follower.wait(self.clock, deadline):
                     break
         return Page([MessageView.of(logged) for logged in page])

@@ -7,7 +7,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from host.api.endpoint import MAX_BODY_BYTES, Endpoint
-from host.errors import BerthError, Conflict, Invalid, NotFound, TooLarge
+from host.errors import BerthError, Conflict, Invalid, NotFound, TooLarge, Unavailable
 from host.home import Home
 from host.logs import Log
 from host.storage.faults import describe_fault, is_disk_fault
@@ -16,7 +16,7 @@ log = Log(__name__)
 
 SHUTDOWN_SECONDS = 1.0
 BACKLOG = 1024
-STATUSES = ((Invalid, 400), (NotFound, 404), (Conflict, 409), (TooLarge, 413))
+STATUSES = ((Invalid, 400), (NotFound, 404), (Conflict, 409), (TooLarge, 413), (Unavailable, 502))
 
 
 @web.middleware

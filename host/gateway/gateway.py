@@ -2,13 +2,14 @@
 
 import asyncio
 import contextlib
+import gc
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass, replace
 
 from agent_runner.protocol.model import Completed, Failed, Heard, Preamble, Restart, Said, TextDelta, ToolSpec
 from host.clock import Clock, backoff
-from host.errors import BerthError
+from host.errors import BerthError, Unavailable
 from host.gateway import faults, offline
 from host.gateway.conversation import Conversation, Emit
 from host.gateway.faults import Fault
@@ -109,6 +110,7 @@ class Gateway:
         with contextlib.suppress(Fault):
             if endpoint := self._endpoint(model, self._settings()):
                 await self._loader.load(endpoint, self._key(replace(endpoint, key_required=False)))
+                gc.freeze()  # the SDKs' objects would add 0.2 s to every full collection
 
     async def probe(self, model: str) -> str:
         """Make one tiny call and return the reply, or raise BerthError with the cause and the remedy."""
@@ -117,10 +119,21 @@ class Gateway:
         try:
             said = (await self._ask(model, job, settings)).said
         except Fault as fault:
-            raise BerthError(self._explain(fault, model, settings)) from None
+            raise Unavailable(self._explain(fault, model, settings)) from None
         if not said.text.strip() and not said.calls:
-            raise BerthError(f"The model {model} gave an empty answer. Check that it is a chat model.")
+            raise Unavailable(f"The model {model} gave an empty answer. Check that it is a chat model.")
         return said.text.strip() or "(a tool call)"
+
+    @contextlib.asynccontextmanager
+    async def trying(self, settings: ModelSettings, keys: Mapping[str, str]) -> AsyncIterator["Gateway"]:
+        """A gateway with other settings and keys, whose failures are nobody's problem."""
+        secrets = self._secrets.with_values(keys)
+        unheard = Problems(lambda _: None, secrets.redact)
+        trial = Gateway(lambda: settings, secrets, self._environment, self._usage, unheard, self._clock)
+        try:
+            yield trial
+        finally:
+            await trial.close()
 
     async def close(self) -> None:
         await self._loader.close()

@@ -170,3 +170,12 @@ def _url_from(environment: Mapping[str, str], variable: str | None) -> str | Non
         return _check_url(url) if url else None
     except ValueError as error:
         raise Invalid(f"{variable} {error}") from None
+
+
+def with_provider(settings: ModelSettings, model: str, changes: ProviderSettings) -> ModelSettings:
+    """`settings`, with the fields that `changes` has laid over those of the model's provider."""
+    if not (fields := changes.model_dump(exclude_none=True)):
+        return settings
+    name = model.partition(":")[0]
+    provider = settings.providers.get(name, ProviderSettings()).model_copy(update=fields)
+    return settings.model_copy(update={"providers": {**settings.providers, name: provider}})

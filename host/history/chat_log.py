@@ -77,6 +77,11 @@ class ChatLog:
             return []
         return self._database.all(_logged, f"SELECT {COLUMNS} {rows}", chat_id, after, len(sizes))
 
+    def before_last(self, chat_id: str, count: int) -> int:
+        """The `n` after which the chat's last `count` messages come."""
+        sql = "SELECT n FROM chat_messages WHERE messaging_group_id = ? ORDER BY n DESC LIMIT 1 OFFSET ?"
+        return self._database.value(sql, chat_id, count) or 0
+
     def last_n(self, chat_id: str) -> int:
         return (
             self._database.value("SELECT max(n) FROM chat_messages WHERE messaging_group_id = ?", chat_id)

@@ -266,6 +266,5 @@ def _explain(unfit: Unfit, folders: SessionFolders) -> str:
     if unfit.cause != "permission":
         return cause
     return (
-        f"{cause} The sandbox's user needs to write in {folders.outbound}; "
-        "see 'Users and permissions' in docs/sandboxes.md."
+        f"{cause} The sandbox's user needs to write in {folders.outbound}; see 'Users' in docs/sandboxes.md."
     )

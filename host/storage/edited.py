@@ -1,6 +1,5 @@
 """Files that people edit by hand: read as their editors save them, with faults reported by line."""
 
-import codecs
 import json
 import os
 import re
@@ -12,20 +11,13 @@ from typing import Generic, TypeVar
 
 import pydantic
 
+from host.encodings import sniff
 from host.errors import BerthError
 
 T = TypeVar("T")
 Model = TypeVar("Model", bound=pydantic.BaseModel)
 
 MAX_EDITED_BYTES = 256 * 1024
-
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class BrokenFile(BerthError):
@@ -53,20 +45,11 @@ def read_text(path: Path) -> str:
     if len(data) > MAX_EDITED_BYTES:
         raise BrokenFile(path, None, f"is over the limit of {MAX_EDITED_BYTES // 1024} KiB")
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(sniff(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise BrokenFile(path, line, "is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return encoding
-    if b"\0" in data:  # UTF-16 with no mark: the zero is the high byte of an ASCII character
-        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    return "utf-8"
 
 
 def parse_json(path: Path, text: str, model: type[Model]) -> Model:

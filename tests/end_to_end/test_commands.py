@@ -1,5 +1,5 @@
-from tests.support.shell_gate import ShellGate
 from tests.support.host import query, wait_for
+from tests.support.shell_gate import ShellGate
 
 
 def transcript(host):

@@ -167,7 +167,9 @@ def test_events_stream_the_draft_then_the_message_then_the_outcome(chat):
         gate.release()
         lines = stream.read().decode().split("\n")
     events = [json.loads(line.removeprefix("data: ")) for line in lines if line.startswith("data: ")]
-    assert [(each.get("event") or each.get("kind") or each["state"], each.get("text")) for each in events] == [
+    assert [
+        (each.get("event") or each.get("kind") or each["state"], each.get("text")) for each in events
+    ] == [
         ("text", "Looking."),
         ("tool", "shell"),
         ("text", "A"),

@@ -2,8 +2,8 @@ import os
 import signal
 
 from host.sessions import setbacks
-from tests.support.shell_gate import ShellGate
 from tests.support.host import query, wait_for
+from tests.support.shell_gate import ShellGate
 
 
 def test_an_idle_sandbox_is_stopped_and_the_next_message_wakes_it(start_host, any_kind):

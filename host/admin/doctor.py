@@ -1,0 +1,109 @@
+"""Checks that need no host, since they matter most when none can start. They change no data."""
+
+import asyncio
+import contextlib
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import apsw
+
+from agent_runner.protocol.mailbox import NewerFormat
+from agent_runner.protocol.messages import MIB
+from host.config import Config, load_config
+from host.errors import BerthError
+from host.home import Home
+from host.sandboxes.sandbox import Progress
+from host.sandboxes.selection import make_sandbox, pick_sandbox
+from host.sandboxes.trial import TRIAL, try_out
+from host.secrets import Secrets
+from host.storage.central import central_migrations
+from host.storage.database import BUSY_MILLISECONDS
+
+LOW_DISK_BYTES = 500 * MIB
+
+
+@dataclass(frozen=True)
+class Finding:
+    id: str
+    result: Literal["ok", "note", "failed"]
+    text: str
+
+
+def examine(home: Home, environment: Mapping[str, str], progress: Progress) -> Iterator[Finding]:
+    yield (usable := _finding("home", lambda: _check_home(home)))
+    if usable.result == "failed" and not home.root.is_dir():
+        return
+    yield _finding("secrets", lambda: _check_secrets(home))
+    yield _finding("database", lambda: _check_database(home))
+    try:
+        config = load_config(home.config, environment)
+    except BerthError as error:
+        yield Finding("config", "failed", str(error))
+        return
+    yield Finding("config", "ok", "Valid.")
+    try:
+        yield asyncio.run(_check_sandbox(home, config, environment, progress))
+    except BerthError as error:
+        yield Finding("sandbox", "failed", str(error))
+
+
+def _finding(subject: str, check: Callable[[], str]) -> Finding:
+    try:
+        return Finding(subject, "ok", check())
+    except (BerthError, NewerFormat, OSError) as error:
+        return Finding(subject, "failed", str(error))
+
+
+def _check_home(home: Home) -> str:
+    home.create()
+    free = shutil.disk_usage(home.root).free
+    if free < LOW_DISK_BYTES:
+        raise BerthError(f"The disk of {home.root} has only {free // MIB} MiB free. Make room.")
+    return f"{home.root}, with {free / 1024 / MIB:.1f} GiB free."
+
+
+def _check_secrets(home: Home) -> str:
+    if home.secrets.exists() and home.secrets.stat().st_mode & 0o077:
+        raise BerthError(f"Other users may read {home.secrets}. Run `chmod 600` on it.")
+    return f"{len(Secrets(home.secrets, {}).names())} stored."
+
+
+def _check_database(home: Home) -> str:
+    if not home.central_db.exists():
+        return "The first run makes it."
+    try:
+        with contextlib.closing(apsw.Connection(str(home.central_db), apsw.SQLITE_OPEN_READONLY)) as database:
+            database.set_busy_timeout(BUSY_MILLISECONDS)
+            version = database.execute("PRAGMA user_version").get
+            if version > len(central_migrations()):
+                raise NewerFormat(str(home.central_db), version, len(central_migrations()))
+            if (verdict := database.execute("PRAGMA integrity_check(1)").get) != "ok":
+                raise apsw.CorruptError(verdict)
+            if orphans := database.execute("PRAGMA foreign_key_check").fetchall():
+                raise apsw.CorruptError(f"{len(orphans)} rows of {orphans[0][0]} refer to nothing")
+    except apsw.Error as error:
+        raise BerthError(f"{home.central_db} is damaged: {error}. Copies are in {home.backups}.") from None
+    return f"Sound, in format {version}."
+
+
+async def _check_sandbox(
+    home: Home, config: Config, environment: Mapping[str, str], progress: Progress
+) -> Finding:
+    kind, reason = config.sandbox, ""
+    if kind is None:
+        pick = await pick_sandbox(home, config.docker, environment, progress)
+        kind, reason = pick.kind, pick.reason
+    else:
+        sandbox = make_sandbox(kind, home, config.docker, environment, TRIAL)
+        try:
+            await sandbox.prepare(progress)
+            await try_out(sandbox.start, home)
+        finally:
+            await sandbox.close()
+    if kind == "process":
+        return Finding(
+            "sandbox", "note", f"`process` has no isolation: shell and file tools are off. {reason}"
+        )
+    return Finding("sandbox", "ok", f"A trial run under {kind} worked.")

@@ -1,0 +1,1 @@
+"""`berth chat` and `berth send`."""

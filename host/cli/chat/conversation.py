@@ -1,0 +1,145 @@
+"""One local chat, as a client sees it. It outlasts a restart of the host without losing or repeating."""
+
+import os
+import re
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from agent_runner.protocol.messages import MAX_FILE_BYTES, MIB, is_file_name
+from host.cli.client import HostGone
+from host.cli.output import Json
+from host.cli.visit import Visit
+from host.errors import Invalid, TooLarge
+
+T = TypeVar("T")
+
+WAIT_SECONDS = 300
+MAX_REJOINS = 5  # in a row, with nothing heard in between
+
+
+@dataclass(frozen=True)
+class Message:
+    n: int
+    direction: str
+    kind: str
+    text: str
+    id: str
+    sender_name: str
+    thread: str | None
+    refers_to: int | None
+    attachments: list[Json]
+
+
+@dataclass(frozen=True)
+class Live:
+    event: str
+    text: str
+    agent: str | None
+    thread: str | None
+
+
+@dataclass(frozen=True)
+class Settled:
+    state: str
+    detail: str | None
+
+
+Event = Message | Live | Settled
+EVENTS: dict[str, type[Event]] = {"message": Message, "live": Live, "settled": Settled}
+
+
+def new_id() -> str:
+    return os.urandom(12).hex()
+
+
+class Conversation:
+    def __init__(self, visit: Visit, name: str, thread: str | None = None) -> None:
+        self.name = name
+        self.thread = thread
+        self.visit = visit
+        self._client = visit.client
+        self._rejoining = threading.Lock()
+
+    def post(self, message_id: str, text: str, files: Sequence[Path] = ()) -> int:
+        """Send a message, and return its `n` once the host has it on disk."""
+        if re.search(r"[\ud800-\udfff]", text):
+            raise Invalid("The message is not UTF-8 or UTF-16 text.")
+        body = {
+            "id": message_id,
+            "text": text,
+            "thread": self.thread,
+            "attachments": [self._upload(path) for path in files],
+        }
+        return int(self._insist(lambda: self._client.post("chats", self.name, "messages", body=body))["n"])
+
+    def latest(self, count: int) -> list[Message]:
+        page = self._insist(lambda: self._client.get("chats", self.name, "messages", last=count))
+        return [_build(Message, message) for message in page["messages"]]
+
+    def settled(self, message_id: str) -> Settled:
+        """Wait until all that is to be said about a message has been."""
+        while True:
+            path = ("chats", self.name, "messages", message_id)
+            progress = self._insist(partial(self._client.get, *path, wait=WAIT_SECONDS))
+            if progress["state"] != "working":
+                return Settled(progress["state"], progress["detail"])
+
+    def follow(self, after: int, until: str | None = None) -> Iterator[Event]:
+        """Yield what happens after `n`: for good, or until that message has settled."""
+        rejoins = 0
+        while True:
+            try:
+                for name, data in self._client.events("chats", self.name, "events", after=after, until=until):
+                    if name not in EVENTS:
+                        continue
+                    yield (event := _build(EVENTS[name], data))
+                    if isinstance(event, Settled):
+                        return
+                    if isinstance(event, Message):
+                        after, rejoins = event.n, 0
+            except HostGone:
+                if until and (rejoins := rejoins + 1) > MAX_REJOINS:
+                    raise
+            self._rejoin()
+
+    def save(self, attachment: Json) -> Path:
+        """Download a file. It never goes to the working folder, where a name that an agent chose may do harm."""
+        name = attachment["name"] if is_file_name(attachment["name"]) else "file"
+        path = self.visit.home.downloads / re.sub(r"\W", "", attachment["id"])[:12] / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+
+        def download() -> None:
+            with path.open("wb") as file:
+                self._client.download("files", attachment["id"], to=file)
+
+        self._insist(download)
+        return path
+
+    def _upload(self, path: Path) -> dict[str, str]:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+        if len(data) > MAX_FILE_BYTES:
+            raise TooLarge(f"The file {path} is over the limit of {MAX_FILE_BYTES // MIB} MiB.")
+        stored = self._insist(lambda: self._client.call("POST", "files", body=data, name=path.name))
+        return {"id": stored["id"], "name": stored["name"]}
+
+    def _insist(self, action: Callable[[], T]) -> T:
+        for _ in range(MAX_REJOINS):
+            try:
+                return action()
+            except HostGone:
+                self._rejoin()
+        return action()
+
+    def _rejoin(self) -> None:
+        with self._rejoining:
+            self.visit.rejoin()
+
+
+def _build(shape: Any, data: Json) -> Any:
+    """A later host may send more fields than these."""
+    return shape(*(data[field.name] for field in fields(shape)))

@@ -1,0 +1,58 @@
+from pathlib import Path
+
+import click
+
+from host.cli.output import Json, prints, record, say, table
+from host.cli.questions import confirm, yes_option
+from host.cli.visit import call
+
+
+@click.group()
+def agent() -> None:
+    """Create, inspect and delete agents."""
+
+
+@agent.command()
+@click.argument("name")
+@click.option("--model", help="Its own model, such as openai:gpt-5. Default: the one in config.toml.")
+@click.option("--instructions", help="The text of its AGENTS.md.")
+@click.option(
+    "--instructions-file",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A file to copy as its AGENTS.md.",
+)
+@prints(lambda made: f"Created {made['folder']}. Talk to it with `berth chat --agent {made['id']}`.")
+def create(name: str, model: str | None, instructions: str | None, instructions_file: Path | None) -> Json:
+    """Create an agent."""
+    if instructions_file:
+        from host.storage.edited import read_text
+
+        if instructions is not None:
+            raise click.UsageError("Give --instructions or --instructions-file, not both.")
+        instructions = read_text(instructions_file)
+    return call("POST", "agents", body={"name": name, "model": model, "instructions": instructions})
+
+
+@agent.command("list")
+@prints(table("id", "model", "folder", empty="No agents."))
+def list_agents() -> Json:
+    """List the agents."""
+    return call("GET", "agents")
+
+
+@agent.command()
+@click.argument("name")
+@prints(record)
+def show(name: str) -> Json:
+    """Show the instructions and settings that an agent has in force."""
+    return call("GET", "agents", name)
+
+
+@agent.command()
+@click.argument("name")
+@yes_option
+def delete(name: str, yes: bool) -> None:
+    """Delete an agent, with its sessions and its workspace."""
+    confirm(f"Delete {name}, with its sessions and all its files?", yes=yes)
+    call("DELETE", "agents", name)
+    say(f"Deleted {name}.")

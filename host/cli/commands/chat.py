@@ -1,0 +1,86 @@
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from host.cli.lines import MAX_LINE_CHARACTERS, lines, piped_text
+from host.cli.output import json_option
+from host.cli.visit import visiting
+
+if TYPE_CHECKING:
+    from host.cli.chat.conversation import Conversation
+
+
+def chat_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in (
+        click.option("--thread", help="A thread in the chat."),
+        click.option("--chat", "name", help="The local chat. Default: the agent's name."),
+        click.option("--agent", help="The agent. Default: the chat's own, or main."),
+    ):
+        command = option(command)
+    return command
+
+
+@click.command()
+@chat_options
+def chat(agent: str | None, name: str | None, thread: str | None) -> None:
+    """Talk to an agent.
+
+    It joins the running host, or runs one for as long as it lasts. With piped input it sends each line, prints
+    the replies and exits, with 1 if a line went unanswered.
+    """
+    with conversation(agent, name, thread) as talk:
+        if sys.stdin.isatty():
+            from host.cli.chat.terminal import Terminal
+
+            Terminal(talk).run()
+        else:
+            from host.cli.chat.piped import exchange_lines
+
+            sys.exit(0 if exchange_lines(talk, lines(piped_text())) else 1)
+
+
+@click.command()
+@click.argument("text", nargs=-1)
+@chat_options
+@click.option(
+    "--attach",
+    "-a",
+    multiple=True,
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A file to send with it. May be repeated.",
+)
+@json_option
+def send(
+    text: tuple[str, ...],
+    agent: str | None,
+    name: str | None,
+    thread: str | None,
+    attach: tuple[Path, ...],
+    as_json: bool,
+) -> None:
+    """Send one message, and print the reply.
+
+    With `-` as TEXT, all of stdin is the message. It fails if the message goes unanswered.
+    """
+    from host.cli.chat.piped import exchange
+
+    if not text and not attach:
+        raise click.UsageError("Give the TEXT to send, or `-` to read it from stdin.")
+    message = piped_text().read(MAX_LINE_CHARACTERS) if text == ("-",) else " ".join(text)
+    with conversation(agent, name, thread) as talk:
+        sys.exit(0 if exchange(talk, message, attach, as_json=as_json) else 1)
+
+
+@contextlib.contextmanager
+def conversation(agent: str | None, name: str | None, thread: str | None) -> Iterator["Conversation"]:
+    from host.cli.chat.conversation import Conversation
+
+    with visiting(serving=True) as visit:
+        talk = Conversation(visit, name or agent or "main", thread)
+        if agent:
+            visit.client.call("PUT", "chats", talk.name, body={"agent": agent})
+        yield talk

@@ -1,0 +1,45 @@
+import click
+
+from host.cli.client import Client, HostGone, dial
+from host.cli.output import Json, aligned, json_option, say, show
+from host.cli.visit import current_home
+
+
+@click.command()
+@json_option
+def status(as_json: bool) -> None:
+    """Show the running host's sandbox, model, queues and problems.
+
+    It fails if no host is running, and starts none.
+    """
+    home = current_home()
+    try:
+        state = Client(lambda: dial(home)).get("status")
+    except HostGone:
+        if as_json:
+            say('{"running": false}')
+        raise
+    show({"running": True, "home": str(home.root), **state}, _render, as_json=as_json)
+
+
+def _render(state: Json) -> str:
+    queues = state["queues"]
+    stand_in = " (a stand-in; `berth setup` connects a real model)" * (state["model"] == "offline")
+    fallback = f", then {state['fallback_model']}" if state["fallback_model"] else ""
+    rows = [
+        ("Host", f"Berth {state['version']}, pid {state['pid']}, on {state['home']}"),
+        (
+            "Sandbox",
+            state["sandbox"] + " (no isolation: shell and file tools are off)" * (not state["isolated"]),
+        ),
+        ("Model", state["model"] + stand_in + fallback),
+        ("Channels", ", ".join(channel["id"] for channel in state["channels"])),
+        ("Sessions", f"{queues['sandboxes_running']} running, {queues['sessions_waiting']} waiting"),
+        (
+            "Messages",
+            f"{queues['unanswered']} unanswered, {queues['undelivered']} to deliver, "
+            f"{queues['failed_deliveries']} undeliverable",
+        ),
+        *(("Problem", problem["text"]) for problem in state["problems"]),
+    ]
+    return aligned(rows)

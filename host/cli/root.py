@@ -1,0 +1,53 @@
+"""The list of commands, and how a failure becomes a message and an exit status."""
+
+import io
+import sys
+
+import click
+
+from host import __version__
+from host.cli.commands import agent, chat, doctor, logs, secret, serve, session, setup, status
+from host.cli.output import warn
+from host.errors import BerthError
+
+COMMANDS = (
+    agent.agent,
+    chat.chat,
+    chat.send,
+    doctor.doctor,
+    logs.logs,
+    secret.secret,
+    serve.serve,
+    session.session,
+    setup.setup,
+    status.status,
+)
+
+
+@click.group(
+    commands=COMMANDS, invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(__version__, message="berth %(version)s")
+@click.pass_context
+def berth(context: click.Context) -> None:
+    """Connect chats to AI agents that run in sandboxes. With no command, start a chat.
+
+    Data lives in BERTH_HOME. The exit status is 0, 1 for a failure, or 2 for misuse.
+    """
+    if context.invoked_subcommand is None:
+        context.invoke(chat.chat)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # an emoji must not end a command in a Latin-1 terminal
+    try:
+        berth(prog_name="berth")
+    except (BerthError, OSError) as error:
+        warn(f"Error: {error}")
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        warn(f"Error: unexpected {type(error).__name__}: {error}. PYTHONDEVMODE=1 shows where.")
+    sys.exit(1)

@@ -1,0 +1,122 @@
+"""Joining the home's host, or starting one for as long as commands need it.
+
+Each visitor holds a shared lock on one file. A temporary host stops when it gets that lock for itself: when
+its last visitor has gone, however that one ended. It keeps the lock while it drains, so a new visitor waits
+and never joins a host that is leaving.
+"""
+
+import contextlib
+import fcntl
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+
+from host.cli.client import Client, HostGone, Query, dial
+from host.cli.output import Json, warn
+from host.errors import BerthError
+from host.home import Home
+
+JOIN_SECONDS = 600  # another command's host may be building the sandbox image
+RESTART_SECONDS = 10  # for a service manager to bring its host back, before a temporary one takes the home
+PAUSE_SECONDS = 0.05
+
+
+def current_home() -> Home:
+    return Home.from_environment(os.environ)
+
+
+class Visit:
+    def __init__(self, home: Home, *, serving: bool) -> None:
+        """With `serving`, only a host that answers messages will do."""
+        self.home = home
+        self.client = Client(lambda: dial(home))
+        self._serving = serving
+        self._host: subprocess.Popen[str] | None = None
+        self._left = False
+        home.create()
+        self._lock = os.open(home.visitors, os.O_RDONLY | os.O_CREAT, 0o600)
+
+    def join(self, patience: float = 0) -> None:
+        """Return once a host answers. If none has within `patience` seconds, start one."""
+        began = time.monotonic()
+        while (waited := time.monotonic() - began) < JOIN_SECONDS:
+            fcntl.flock(self._lock, fcntl.LOCK_SH)
+            try:
+                if not self._serving or self.client.get("status")["serving"]:
+                    dial(self.home).close()
+                    return
+            except HostGone:
+                if waited >= patience and self._start_host():
+                    return
+            fcntl.flock(self._lock, fcntl.LOCK_UN)
+            time.sleep(PAUSE_SECONDS)
+        raise BerthError(f"A host has {self.home.root}, and does not answer. `berth logs` may say why.")
+
+    def rejoin(self) -> None:
+        """Call it when the host has stopped answering."""
+        if self._left:
+            raise HostGone("The command is ending.")
+        warn("The host has stopped. Reconnecting...")
+        self.join(0 if self._host else RESTART_SECONDS)
+
+    def leave(self) -> None:
+        """Stop the host that this visit started, unless others are using it."""
+        self._left = True
+        try:
+            if self._host:
+                with contextlib.suppress(BlockingIOError):
+                    fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    self._host.terminate()
+                    self._host.wait()
+        finally:
+            os.close(self._lock)
+
+    def _start_host(self) -> bool:
+        """Return false if another host has the home."""
+        self._host = subprocess.Popen(
+            [sys.executable, "-P", "-m", "host.cli.temporary", "serving" if self._serving else "admin"],
+            env={**os.environ, "BERTH_HOME": str(self.home.root)},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            start_new_session=True,  # Ctrl-C is for the chat
+        )
+        last_words = ""
+        assert self._host.stdout is not None
+        with self._host.stdout as lines:
+            for line in lines:
+                match json.loads(line) if line.startswith('["') else line:
+                    case ["say", text]:
+                        warn(text)
+                    case ["ready", _]:
+                        return True
+                    case ["taken", _]:
+                        self._host.wait()
+                        self._host = None
+                        return False
+                    case ["error", text]:
+                        raise BerthError(text)
+                    case _:
+                        last_words = line.strip() or last_words
+        raise BerthError(f"The host ended as it started. {last_words}")
+
+
+@contextlib.contextmanager
+def visiting(*, serving: bool = False) -> Iterator[Visit]:
+    visit = Visit(current_home(), serving=serving)
+    try:
+        visit.join()
+        yield visit
+    finally:
+        visit.leave()
+
+
+def call(method: str, *path: str, body: object = None, **query: Query) -> Json:
+    """One call to the API, whether or not a host is running."""
+    with visiting() as visit:
+        return visit.client.call(method, *path, body=body, **query)
