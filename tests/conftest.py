@@ -4,6 +4,7 @@ import hypothesis
 import pytest
 
 from tests.support.host import Host
+from tests.support.model_server import ModelServer
 from tests.support.sandboxes import KINDS, require
 
 hypothesis.settings.register_profile(
@@ -22,6 +23,18 @@ def start_host(tmp_path):
             return hosts.enter_context(Host(tmp_path / name, sandbox, **options))
 
         yield start
+
+
+@pytest.fixture
+def home(tmp_path):
+    """A home with no host running."""
+    return Host(tmp_path / "home")
+
+
+@pytest.fixture
+def server():
+    with ModelServer() as server:
+        yield server
 
 
 @pytest.fixture(params=KINDS)

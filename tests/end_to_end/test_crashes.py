@@ -11,6 +11,9 @@ import time
 
 import pytest
 
+from host.sandboxes.docker.engine import HOME_LABEL
+from host.sandboxes.names import home_name
+from tests.sandboxes.rig import engine_api
 from tests.support import fuse
 from tests.support.host import tool, wait_for
 
@@ -94,3 +97,8 @@ def test_kills_at_random_moments_under_load_lose_and_repeat_nothing(start_host, 
         check()  # also keeps one message from meeting more kills than it has tries
     assert host.stop() == 0
     assert host.runner_pids() == []
+    if any_kind == "docker":
+        with engine_api() as engine:
+            assert (
+                engine.containers(all=True, filters={"label": f"{HOME_LABEL}={home_name(host.home)}"}) == []
+            )

@@ -22,12 +22,6 @@ def options(server, model=MODELS["gpt"]):
     return {"config": f'model = "{model}"\n{QUICK_RETRIES}', "environment": server.environment}
 
 
-@pytest.fixture
-def server():
-    with ModelServer() as server:
-        yield server
-
-
 @pytest.fixture(scope="module")
 def shared(tmp_path_factory):
     """One host for many tests, since loading the SDKs takes seconds."""

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from host.home import Home
 
-PATIENCE = 60  # seconds; only a failing test waits this long
+PATIENCE = int(os.environ.get("BERTH_TEST_PATIENCE", 60))  # seconds; only a failing test waits this long
 SERVE = (sys.executable, "-m", "host.cli", "serve")
 CHECKOUT = Path(__file__).resolve().parents[2]
 
@@ -114,9 +114,35 @@ class Host:
     def run(self, *arguments, stdin=""):
         """Run a `berth` command on this home."""
         command = (sys.executable, "-m", "host.cli", *arguments)
-        return subprocess.run(
-            command, env=self.environment, input=stdin, capture_output=True, text=True, timeout=PATIENCE * 2
+        data = stdin if isinstance(stdin, bytes) else stdin.encode()
+        done = subprocess.run(
+            command, env=self.environment, input=data, capture_output=True, timeout=PATIENCE * 2
         )
+        done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
+        assert "Traceback" not in done.stderr, done.stderr
+        assert "Error: unexpected" not in done.stderr, done.stderr
+        return done
+
+    def berth(self, *arguments, stdin=""):
+        """The output of a command that must succeed."""
+        done = self.run(*arguments, stdin=stdin)
+        assert done.returncode == 0, done.stderr + done.stdout
+        return done.stdout
+
+    def json(self, *arguments):
+        return json.loads(self.berth(*arguments, "--json"))
+
+    def refusal(self, *arguments, status=1, stdin=""):
+        """The complaint of a command that must fail."""
+        done = self.run(*arguments, stdin=stdin)
+        assert done.returncode == status, done.stderr + done.stdout
+        return done.stderr
+
+    def begin(self, *arguments):
+        """A command that goes on running, with pipes."""
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        command = (sys.executable, "-m", "host.cli", *arguments)
+        return subprocess.Popen(command, env=self.environment, text=True, bufsize=1, **pipes)
 
     # The API
 
