@@ -44,6 +44,7 @@ from host.sessions.dispatches import Dispatches
 from host.sessions.poster import Poster
 from host.sessions.receipts import Receipts
 from host.sessions.registry import Sessions
+from host.sessions.rush import Rush
 from host.sessions.setbacks import Setbacks
 from host.sessions.shift import ShiftParts
 from host.sessions.supervisor import Supervisor
@@ -84,7 +85,8 @@ class App:
         gateway = Gateway(config.current, secrets, environment, usage, problems, clock)
 
         sessions = Sessions(database, clock)
-        dispatches = Dispatches(database, sessions, session_bell, feed, clock)
+        rush = Rush(clock)
+        dispatches = Dispatches(database, sessions, session_bell, rush, feed, clock)
         receipts = Receipts(database, dispatches, session_bell, clock)
         destinations = Destinations(dispatches)
         shift_parts = ShiftParts(
@@ -96,6 +98,7 @@ class App:
             ),
             setbacks=Setbacks(database, sessions, dispatches, outbox, alerts, problems, clock),
             make_poster=partial(Poster, dispatches, receipts, destinations, clock),
+            rush=rush,
             files=files,
             feed=feed,
             clock=clock,

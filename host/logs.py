@@ -39,6 +39,11 @@ class JsonFormatter(logging.Formatter):
         self._redact = redact
 
     def format(self, record: logging.LogRecord) -> str:
+        if "json" not in vars(record):  # each handler asks, and a rotating one twice
+            record.json = self._to_json(record)
+        return str(vars(record)["json"])
+
+    def _to_json(self, record: logging.LogRecord) -> str:
         line = {
             "time": timestamp(record.created),
             "level": record.levelname.lower(),
@@ -47,10 +52,13 @@ class JsonFormatter(logging.Formatter):
         }
         if record.exc_info:
             line["traceback"] = self.formatException(record.exc_info)
-        return json.dumps({key: self._scrub(value) for key, value in line.items()})
-
-    def _scrub(self, value: object) -> object:
-        return value if value is None or isinstance(value, int | float) else self._redact(str(value))
+        texts = {key: str(value) for key, value in line.items() if not isinstance(value, int | float | None)}
+        whole = "\n".join(texts.values())
+        if (
+            self._redact(whole) != whole
+        ):  # each call looks at the secrets file, and most lines need only this one
+            texts = {key: self._redact(text) for key, text in texts.items()}
+        return json.dumps(line | texts)
 
 
 class LogFile(logging.handlers.RotatingFileHandler):

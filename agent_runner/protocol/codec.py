@@ -19,6 +19,7 @@ T = TypeVar("T")
 Reader = Callable[[object], Any]
 
 LARGEST_NUMBER = 2**63 - 1  # what SQLite can store
+ENCODER = json.JSONEncoder(default=vars, ensure_ascii=False, separators=(",", ":"))
 
 
 class ShapeError(ValueError):
@@ -27,7 +28,7 @@ class ShapeError(ValueError):
 
 def encode(value: object) -> str:
     """Return a shape as one line of JSON."""
-    return json.dumps(value, default=vars, ensure_ascii=False, separators=(",", ":"))
+    return ENCODER.encode(value)
 
 
 def decode(shape: type[T], data: str | bytes) -> T:

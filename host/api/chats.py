@@ -175,7 +175,7 @@ class ChatApi:
             LOCAL, LOCAL, chat, body.id, f"{LOCAL}:{handle}", handle, body.text, body.thread, files
         )
         self.local_chats.ensure(key)
-        accepted = self.intake.accept(incoming)
+        accepted = await self.intake.accept(incoming)
         return Receipt(body.id, accepted.n, accepted.repeat)
 
     async def page(self, chat: str, query: PageQuery) -> Page:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping
+from functools import partial
 from typing import Protocol
 
 from host.channels.channel import Channel, Outgoing, Refused, Unreachable, split_chat_id
@@ -56,8 +57,10 @@ class Courier:
         """Send the chat's messages until none is left."""
         outages = 0
         while queued := self._outbox.first(chat_id):
-            # Capped, in case the clock was set back since the time was stored.
-            await self._clock.sleep(min(max(queued.due - self._clock.now(), 0), LONGEST_RETRY_AFTER_SECONDS))
+            if (pause := queued.due - self._clock.now()) > 0:
+                await self._clock.sleep(
+                    min(pause, LONGEST_RETRY_AFTER_SECONDS)
+                )  # the clock may have been set back
             try:
                 if queued.id not in self._unrecorded:
                     self._unrecorded[queued.id] = await self._send(queued)
@@ -71,7 +74,7 @@ class Courier:
                     self._postpone(queued, queued.attempts + 1, _pause(queued.attempts + 1), error)
             else:
                 outages = 0
-                self._record(queued, self._unrecorded[queued.id])
+                await self._database.write_soon(partial(self._record, queued, self._unrecorded[queued.id]))
                 del self._unrecorded[queued.id]
             wake.clear()
 
@@ -94,11 +97,10 @@ class Courier:
             return await self._channels[channel_type].send(outgoing)
 
     def _record(self, queued: Queued, platform_message_id: str) -> None:
-        with self._database.transaction():
-            logged = self._chat_log.add("out", platform_message_id, queued.message)
-            self._outbox.mark_delivered(queued, logged.n)
-            if queued.origin:
-                self._senders.delivered(queued.origin, platform_message_id)
+        logged = self._chat_log.add("out", platform_message_id, queued.message)
+        self._outbox.mark_delivered(queued, logged.n)
+        if queued.origin:
+            self._senders.delivered(queued.origin, platform_message_id)
 
     def _postpone(self, queued: Queued, attempts: int, seconds: float, error: Exception) -> None:
         seconds, reason = min(seconds, LONGEST_RETRY_AFTER_SECONDS), self._reason(error)

@@ -1,9 +1,8 @@
 """What each model call used and cost."""
 
+import asyncio
 from dataclasses import dataclass
 from typing import Literal
-
-import apsw
 
 from host.clock import Clock
 from host.logs import Log
@@ -49,29 +48,32 @@ class UsageLog:
         self._clock = clock
 
     def record(self, call: ModelCall) -> None:
-        """Store the call. A failure is only logged, since raising would lose an answer that is paid for."""
-        try:
-            self._database.run(
-                """INSERT INTO model_calls (
-                       session_id, agent_group_id, model, input_tokens, output_tokens, cache_read_tokens,
-                       cache_write_tokens, price, seconds, outcome, created_at
-                   ) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
-                call.session_id,
-                call.agent_group_id,
-                call.model,
-                call.spent.input_tokens,
-                call.spent.output_tokens,
-                call.spent.cache_read_tokens,
-                call.spent.cache_write_tokens,
-                call.spent.price,
-                call.seconds,
-                call.outcome,
-                self._clock.timestamp(),
-            )
-        except apsw.Error as error:
-            log.warning(
-                "usage.not_recorded", session=call.session_id, model=call.model, spent=call.spent, error=error
-            )
+        """Store the call, while its answer is on its way to the runner.
+
+        A failure is only logged, since raising would lose an answer that is paid for.
+        """
+
+        def log_failure(written: asyncio.Future[None]) -> None:
+            if error := written.exception():
+                log.warning(
+                    "usage.not_recorded",
+                    session=call.session_id,
+                    model=call.model,
+                    spent=call.spent,
+                    error=error,
+                )
+
+        self._database.write_soon(lambda: self._insert(call)).add_done_callback(log_failure)
+
+    def _insert(self, call: ModelCall) -> None:
+        self._database.run(
+            """INSERT INTO model_calls (
+                   session_id, agent_group_id, model, input_tokens, output_tokens, cache_read_tokens,
+                   cache_write_tokens, price, seconds, outcome, created_at
+               ) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+            *(call.session_id, call.agent_group_id, call.model, *vars(call.spent).values()),
+            *(call.seconds, call.outcome, self._clock.timestamp()),
+        )
 
     def totals(self, session_id: str) -> Usage:
         (usage,) = self._database.all(

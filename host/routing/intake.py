@@ -26,10 +26,16 @@ class Intake:
         self._chat_log = chat_log
         self._router = router
 
-    def accept(self, incoming: Incoming) -> Accepted:
+    async def accept(self, incoming: Incoming) -> Accepted:
         """Store and route a message in one transaction. A repeat changes nothing."""
         _check(incoming)
         chat = chat_id(incoming.channel_type, incoming.platform_id)
+        accepted = await self._database.write_soon(lambda: self._store(chat, incoming))
+        if not accepted.repeat:
+            log.info("message.accepted", chat=chat, n=accepted.n, outcome=accepted.outcome)
+        return accepted
+
+    def _store(self, chat: str, incoming: Incoming) -> Accepted:
         if earlier := self.find(chat, incoming.account, incoming.platform_message_id):
             return earlier
         message = Message(
@@ -40,15 +46,13 @@ class Intake:
             text=incoming.text,
             attachments=incoming.attachments,
         )
-        with self._database.transaction():
-            logged = self._chat_log.add("in", incoming.platform_message_id, message)
-            outcome = self._router.route(logged)
-            self._database.run(
-                """INSERT INTO intake (messaging_group_id, platform_message_id, account, n, outcome)
-                   VALUES (?, ?, ?, ?, ?)""",
-                *(chat, incoming.platform_message_id, incoming.account, logged.n, outcome),
-            )
-        log.info("message.accepted", chat=chat, n=logged.n, outcome=outcome)
+        logged = self._chat_log.add("in", incoming.platform_message_id, message)
+        outcome = self._router.route(logged)
+        self._database.run(
+            """INSERT INTO intake (messaging_group_id, platform_message_id, account, n, outcome)
+               VALUES (?, ?, ?, ?, ?)""",
+            *(chat, incoming.platform_message_id, incoming.account, logged.n, outcome),
+        )
         return Accepted(logged.n, outcome, repeat=False)
 
     def find(self, chat: str, account: str, platform_message_id: str) -> Accepted | None:

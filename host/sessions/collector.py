@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from agent_runner.protocol.codec import ShapeError, decode
 from agent_runner.protocol.messages import (
@@ -82,13 +83,7 @@ class Collector:
             verdicts = [await self._judge(session, row, mailroom, allowance) for row in haul.rows]
             finished = {key: status for key, status in haul.acks.items() if status in ("completed", "failed")}
             if haul.rows or finished:
-                # The cursor, the replies and the acks move together, so each reply is queued exactly once.
-                with self._database.transaction():
-                    for row, verdict in zip(haul.rows, verdicts, strict=True):
-                        self._take_row(session, row, verdict)
-                    if haul.rows:
-                        self._sessions.set_collected(session_id, haul.rows[-1].seq)
-                    self._take_acks(session, finished)
+                await self._database.write_soon(partial(self._take, session, haul.rows, verdicts, finished))
             if not haul.more:
                 return Collected(rows, len(finished), frozenset(haul.acks.keys() - finished.keys()))
 
@@ -122,8 +117,6 @@ class Collector:
     ) -> int | None:
         """The `n` of the message that the row answers, edits or reacts to."""
         answered = self._dispatches.find(session.id, row.in_reply_to)
-        if answered and answered.status == "withdrawn":
-            raise Refusal("the turn was stopped.")
         if content.operation in ("message", "notice"):
             return (
                 answered.n if answered and (answered.chat_id, answered.thread_id) == (chat, thread) else None
@@ -137,8 +130,25 @@ class Collector:
             raise Refusal(f"that message is not in the chat, or is not open to this {content.operation}.")
         return n
 
+    def _take(
+        self,
+        session: Session,
+        rows: list[OutRow],
+        verdicts: list[Message | Refusal],
+        finished: dict[str, str],
+    ) -> None:
+        """The cursor, the replies and the acks move together, so each reply is queued exactly once."""
+        for row, verdict in zip(rows, verdicts, strict=True):
+            self._take_row(session, row, verdict)
+        if rows:
+            self._sessions.set_collected(session.id, rows[-1].seq)
+        self._take_acks(session, finished)
+
     def _take_row(self, session: Session, row: OutRow, verdict: Message | Refusal) -> None:
         origin = Origin(session.id, row.id)
+        answered = self._dispatches.find(session.id, row.in_reply_to)
+        if answered and answered.status == "withdrawn":
+            verdict = Refusal("the turn was stopped.")
         if isinstance(verdict, Message):
             self._outbox.add(origin.key, verdict, origin)
             self._dispatches.note_reply(session.id, verdict.chat_id)

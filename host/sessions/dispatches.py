@@ -14,6 +14,7 @@ from host.clock import Clock
 from host.delivery.outbox import Place
 from host.history.feed import Feed
 from host.sessions.registry import Sessions
+from host.sessions.rush import Rush
 from host.storage.database import Database
 from host.storage.files import Attachment, decode_attachments
 from host.workers import Bell
@@ -56,10 +57,13 @@ class Letter:
 class Dispatches:
     """Call its writing methods inside a transaction."""
 
-    def __init__(self, database: Database, sessions: Sessions, bell: Bell, feed: Feed, clock: Clock) -> None:
+    def __init__(
+        self, database: Database, sessions: Sessions, bell: Bell, rush: Rush, feed: Feed, clock: Clock
+    ) -> None:
         self._database = database
         self._sessions = sessions
         self._bell = bell
+        self._rush = rush
         self._feed = feed
         self._clock = clock
 
@@ -85,6 +89,7 @@ class Dispatches:
         )
         if trigger:
             self._sessions.note_news(session_id)
+            self._database.after_commit(self._rush.note_arrival)
             self._database.after_commit(lambda: self._bell.ring(session_id))
         else:
             self.end(

@@ -28,6 +28,7 @@ from host.sessions.mailroom import Mailroom
 from host.sessions.poster import Poster
 from host.sessions.registry import Session
 from host.sessions.runner_line import RunnerLine
+from host.sessions.rush import Rush
 from host.sessions.setbacks import Setback, Setbacks
 from host.sessions.settings import SessionSettings
 from host.sessions.slots import Slot
@@ -50,6 +51,7 @@ class ShiftParts:
     collector: Collector
     setbacks: Setbacks
     make_poster: Callable[[Session, InboundState, Mailroom], Poster]
+    rush: Rush
     files: FileStore
     feed: Feed
     clock: Clock
@@ -152,6 +154,7 @@ class Shift:
         tick = heartbeat_seconds(self._settings)
         last_look = self._clock.monotonic()
         while not line.closed:
+            await self._parts.rush.subside()
             self._slot.wake.clear()
             if line.rung or (self._watchdog and self._clock.monotonic() - last_look >= tick):
                 line.rung, last_look = False, self._clock.monotonic()

@@ -28,7 +28,7 @@ def open_central(path: Path, backups: Path, migrations: list[Path] | None = None
             on_failure.callback(database.close)
             if database.version > len(migrations):
                 raise NewerFormat(str(path), database.version, len(migrations))
-            database.run("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+            database.run("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY")
             _migrate(database, migrations, backups)
             database.run("PRAGMA foreign_keys = ON")
         except NewerFormat as error:

@@ -1,5 +1,6 @@
 """A SQLite connection that the host writes, with transactions that wake others once they commit."""
 
+import asyncio
 import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -22,8 +23,10 @@ class Database:
         self.connection = apsw.Connection(str(path), flags=flags, statementcachesize=256)
         self.connection.set_busy_timeout(BUSY_MILLISECONDS)
         self._after_commit: list[Callable[[], None]] = []
+        self._queued: list[tuple[Callable[[], Any], asyncio.Future[Any]]] = []
 
     def close(self) -> None:
+        self._write_queued()
         self.connection.close()
 
     @property
@@ -68,6 +71,42 @@ class Database:
         callbacks, self._after_commit = self._after_commit, []
         for callback in callbacks:
             callback()
+
+    def write_soon(self, write: Callable[[], T]) -> asyncio.Future[T]:
+        """Run `write` as a transaction, and resolve once it is on disk. For the paths that every message takes.
+
+        All that is asked for in one pass of the event loop shares one commit, so the busier the host, the less a
+        sync costs each. Nothing else runs between a write and that commit, so nothing sees it unsynced. A write
+        that raises is rolled back alone, and one whose future has been cancelled is not made.
+        """
+        loop = asyncio.get_running_loop()
+        if not self._queued:
+            loop.call_soon(self._write_queued)
+        self._queued.append((write, loop.create_future()))
+        return self._queued[-1][1]
+
+    def _write_queued(self) -> None:
+        queued, self._queued = [each for each in self._queued if not each[1].cancelled()], []
+        if not queued:
+            return
+        results = {}
+        try:
+            with self.transaction():
+                for write, future in queued:
+                    try:
+                        with self.transaction():
+                            results[future] = write()
+                    except Exception as error:
+                        if not self.connection.in_transaction:  # an I/O error has undone the others too
+                            raise
+                        future.set_exception(error)
+        except Exception as error:
+            for _, future in queued:
+                if not future.done():
+                    future.set_exception(error)
+        else:
+            for future, result in results.items():
+                future.set_result(result)
 
     def commit(self) -> None:
         self.connection.execute("COMMIT")

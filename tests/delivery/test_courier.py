@@ -17,6 +17,7 @@ from host.problems import Problems
 from host.sessions.dispatches import Dispatches
 from host.sessions.receipts import Receipts
 from host.sessions.registry import Sessions
+from host.sessions.rush import Rush
 from host.storage.central import open_central
 from host.workers import Bell, Workers
 from tests.support.clock import VirtualClock
@@ -60,7 +61,7 @@ class Office:
         feed, bell = Feed(), Bell()
         self.outbox, self.chat_log = Outbox(database, bell, clock), ChatLog(database, feed, clock)
         sessions = Sessions(database, clock)
-        self.dispatches = Dispatches(database, sessions, Bell(), feed, clock)
+        self.dispatches = Dispatches(database, sessions, Bell(), Rush(clock), feed, clock)
         self.receipts = Receipts(database, self.dispatches, Bell(), clock)
         self.session = sessions.find_or_create("main", "chat:a", None).id
         alerts = Alerts(database, self.outbox)
