@@ -86,6 +86,7 @@ async def test_a_probe_returns_the_reply(rig, server, model):
     server.script(Reply("ready\n"))
 
     assert await rig.gateway.probe(model) == "ready"
+    await asyncio.sleep(0)  # usage is written in the next pass of the loop
     assert rig.rows("session_id, outcome") == [(None, "completed")]
 
 

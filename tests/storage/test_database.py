@@ -20,7 +20,7 @@ def insert(database, *values):
 
 async def test_writes_of_one_pass_share_a_commit_and_fail_alone(database):
     commits = []
-    database.connection.set_commit_hook(lambda: commits.append(1))
+    database.connection.set_commit_hook(lambda: bool(commits.append(1)))
     insert(database, "cancelled").cancel()
     writes = insert(database, 1), insert(database, 2, 1), insert(database, 3)
     first, repeat, last = await asyncio.gather(*writes, return_exceptions=True)
