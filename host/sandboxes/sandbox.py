@@ -11,6 +11,7 @@ from typing import Protocol
 
 from agent_runner.protocol.link import ByteStream
 from host.errors import BerthError
+from host.sandboxes.packages import Packages
 
 Progress = Callable[[str], None]
 
@@ -68,6 +69,19 @@ class Sandbox(Protocol):
 
         It is called before every start, perhaps by several sessions at once, and costs nothing when there is
         nothing to do. A failure is not remembered: the next call tries again.
+        """
+
+    def check_packages(self, packages: Packages) -> None:
+        """Raise Invalid, with the reason, if this kind could never install these."""
+
+    async def install(
+        self, group: Path, packages: Packages, progress: Progress, *, afresh: bool = False
+    ) -> None:
+        """Make these the packages of every sandbox that is started for the group's folder from now on.
+
+        It is called before every start, and costs next to nothing when they are there already, unless `afresh`.
+        On SandboxError, whose message an agent may read, the group keeps what it had. Sandboxes that are running
+        are not disturbed. No package's code runs on the host.
         """
 
     async def start(self, spec: SandboxSpec) -> RunningSandbox:

@@ -31,6 +31,17 @@ class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
+def matching(pattern: str, what: str) -> Callable[[str], str]:
+    """A validator whose complaint a person can read, unlike pydantic's own for a pattern."""
+
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"must be {what}")
+        return text
+
+    return check
+
+
 def read_text(path: Path) -> str:
     """Return the file's text with Unix line ends, or "" if there is no such file."""
     try:

@@ -1,5 +1,6 @@
 """Choosing a model, its key, and loading it."""
 
+import asyncio
 import json
 import subprocess
 import sys
