@@ -10,7 +10,15 @@ from pathlib import Path
 
 from agent_runner.protocol import mailbox
 from agent_runner.protocol.codec import decode, encode
-from agent_runner.protocol.messages import AckStatus, InContent, InKind, OutContent, Route, timestamp
+from agent_runner.protocol.messages import (
+    AckStatus,
+    HostRequest,
+    InContent,
+    InKind,
+    OutContent,
+    Route,
+    timestamp,
+)
 
 BUSY_SECONDS = 30.0  # the host holds a lock for a millisecond, unless the disk stalls
 
@@ -49,6 +57,10 @@ class Mailboxes:
             (version,) = self.outbound.execute("PRAGMA user_version").fetchone()
             migration = mailbox.migration_script(mailbox.OUTBOUND_DB, mailbox.OUTBOUND_MIGRATIONS, version)
             self.outbound.executescript(mailbox.WRITER_PRAGMAS + migration)
+            own_chats = self._inbound.execute(
+                "SELECT 1 FROM session_routing WHERE channel_type NOT NULL"
+            ).fetchall()
+            self.is_shared = not own_chats  # by several chats
             on_failure.pop_all()
 
     def close(self) -> None:
@@ -112,7 +124,9 @@ class Mailboxes:
         rows = [(message_id,) for message_id in message_ids]
         self.outbound.executemany("DELETE FROM processing_ack WHERE message_id = ?", rows)
 
-    def send(self, message_id: str, in_reply_to: str, route: Route | None, content: OutContent) -> int:
+    def send(
+        self, message_id: str, in_reply_to: str, route: Route | None, content: OutContent | HostRequest
+    ) -> int:
         """Add a row to messages_out, inside a transaction, and return its seq. A repeated id adds nothing."""
         known = self.outbound.execute("SELECT seq FROM messages_out WHERE id = ?", (message_id,)).fetchall()
         if known:
@@ -120,18 +134,19 @@ class Mailboxes:
         ((highest_in,),) = self._inbound.execute("SELECT coalesce(max(seq), 0) FROM messages_in").fetchall()
         ((highest_out,),) = self.outbound.execute("SELECT coalesce(max(seq), 0) FROM messages_out").fetchall()
         seq = mailbox.next_seq("out", max(highest_in, highest_out, self.seq_floor))
+        kind = "system" if isinstance(content, HostRequest) else "chat"
         where = (route.channel_type, route.platform_id, route.thread_id) if route else (None, None, None)
         self.outbound.execute(
             """INSERT INTO messages_out
                (id, seq, in_reply_to, timestamp, kind, content, channel_type, platform_id, thread_id)
-               VALUES (?, ?, ?, ?, 'chat', ?, ?, ?, ?)""",
-            (message_id, seq, in_reply_to, timestamp(time.time()), encode(content), *where),
+               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+            (message_id, seq, in_reply_to, timestamp(time.time()), kind, encode(content), *where),
         )
         return seq
 
     def sent(self, message_id: str) -> tuple[Route | None, OutContent] | None:
         rows = self.outbound.execute(
-            "SELECT content, channel_type, platform_id, thread_id FROM messages_out WHERE id = ?",
+            "SELECT content, channel_type, platform_id, thread_id FROM messages_out WHERE id = ? AND kind = 'chat'",
             (message_id,),
         ).fetchall()
         return (_route(rows[0][1:]), decode(OutContent, rows[0][0])) if rows else None

@@ -4,6 +4,7 @@ import asyncio
 import sqlite3
 from pathlib import Path
 
+from agent_runner.context.prompt import system_prompt
 from agent_runner.context.transcript import Transcript
 from agent_runner.host_line import HostLine
 from agent_runner.mailboxes import Mailboxes
@@ -111,7 +112,10 @@ async def _work(host: HostLine, inbound: Path, outbound: Path, workspace: Path) 
     heartbeat.touch()
     mailboxes = Mailboxes(inbound, outbound)
     try:
-        provider = AgentLoop(host, Toolbox(TOOLS, host, mailboxes, workspace), workspace)
+        toolbox = Toolbox(TOOLS, host, mailboxes, workspace)
+        provider = AgentLoop(
+            host, toolbox, lambda: system_prompt(host.settings, workspace, mailboxes.destinations())
+        )
         await Runner(host, mailboxes, provider, heartbeat).run()
     finally:
         mailboxes.close()

@@ -8,9 +8,10 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from agent_runner.context.prompt import SILENCE
 from agent_runner.context.transcript import Transcript
 from agent_runner.mailboxes import Incoming, Mailboxes
-from agent_runner.protocol.messages import MAX_REPLY_CHARACTERS, AckStatus, OutContent
+from agent_runner.protocol.messages import AGENT_CHANNEL, MAX_REPLY_CHARACTERS, AckStatus, OutContent
 from agent_runner.protocol.model import Entry, Heard, Said, ToolCall, ToolResult
 
 # One turn takes no more than this, unless a single message is larger. The rest wait for the next turn.
@@ -124,8 +125,10 @@ class Turn:
             self._fail(NoAnswer(NO_ROOM))
             return
         sent = self._sent_here()
-        text = outcome.said.text.strip() or ("" if sent else self._last_words())
-        if not text and not sent:
+        awaited = any(message.kind == "chat" and message.trigger for message in self.messages)
+        text = outcome.said.text.strip().removeprefix(SILENCE)
+        text = text.strip() or ("" if sent or not awaited else self._last_words())
+        if not text and not sent and awaited:
             self._fail(NoAnswer(EMPTY_ANSWER))
             return
         if outcome.cut_off or len(text) > MAX_REPLY_CHARACTERS:
@@ -183,9 +186,12 @@ class Turn:
         return next(filter(None, reversed(texts)), "")
 
     def _heard(self, message: Incoming) -> Heard:
+        route, is_agent = message.route, message.content.sender_id.startswith(f"{AGENT_CHANNEL}:")
         return Heard(
             text=message.content.text,
-            kind="chat" if message.kind == "chat" else "system",
+            kind="agent" if is_agent else "chat" if message.kind == "chat" else "system",
+            quote=message.content.quote,
+            chat=f"{route.channel_type}:{route.platform_id}" if route and self._mailboxes.is_shared else "",
             seq=message.seq,
             sender=message.content.sender,
             time=message.timestamp,

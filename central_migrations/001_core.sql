@@ -5,6 +5,7 @@ CREATE TABLE agent_groups (
     name           TEXT NOT NULL,
     folder         TEXT NOT NULL UNIQUE COLLATE NOCASE,
     agent_provider TEXT,
+    created_by     TEXT REFERENCES agent_groups ON DELETE SET NULL,  -- the agent that asked for it
     created_at     TEXT NOT NULL
 ) STRICT;
 
@@ -25,6 +26,7 @@ CREATE TABLE messaging_groups (
     is_group              INTEGER NOT NULL DEFAULT 0,
     unknown_sender_policy TEXT NOT NULL DEFAULT 'request_approval'
                           CHECK (unknown_sender_policy IN ('strict', 'request_approval', 'public')),
+    denied_at             TEXT,  -- since when all that is said here is turned away
     created_at            TEXT NOT NULL
 ) STRICT;
 
@@ -36,6 +38,11 @@ CREATE TABLE messaging_group_agents (
     session_mode       TEXT NOT NULL DEFAULT 'shared'
                        CHECK (session_mode IN ('shared', 'per-thread', 'agent-shared')),
     priority           INTEGER NOT NULL DEFAULT 0,
+    engage_mode        TEXT NOT NULL DEFAULT 'always'
+                       CHECK (engage_mode IN ('always', 'pattern', 'mention', 'mention-sticky')),
+    engage_pattern     TEXT CHECK ((engage_pattern IS NOT NULL) = (engage_mode = 'pattern')),
+    sender_scope       TEXT NOT NULL DEFAULT 'all' CHECK (sender_scope IN ('all', 'known')),
+    ignored_message_policy TEXT NOT NULL DEFAULT 'drop' CHECK (ignored_message_policy IN ('drop', 'accumulate')),
     created_at         TEXT NOT NULL,
     UNIQUE (messaging_group_id, agent_group_id)
 ) STRICT;
@@ -59,6 +66,7 @@ CREATE TABLE sessions (
 CREATE UNIQUE INDEX sessions_one_active
     ON sessions (agent_group_id, coalesce(messaging_group_id, ''), coalesce(thread_id, ''))
     WHERE status = 'active';
+CREATE INDEX sessions_by_chat ON sessions (messaging_group_id);
 CREATE INDEX sessions_running ON sessions (id) WHERE container_status = 'running';
 
 -- Chat history: what was said, in the order in which the chat saw it.
@@ -74,9 +82,11 @@ CREATE TABLE chat_messages (
     refers_to           INTEGER,  -- the n that it answers, edits or reacts to
     timestamp           TEXT NOT NULL,
     attachments         TEXT NOT NULL,
+    buttons             TEXT NOT NULL,
     text                TEXT NOT NULL
 ) STRICT;
 CREATE INDEX chat_messages_by_chat ON chat_messages (messaging_group_id, n);
+CREATE INDEX chat_messages_by_id ON chat_messages (platform_message_id);
 
 -- Every message that was accepted, and what the router did with it. The key drops repeats.
 CREATE TABLE intake (
@@ -98,6 +108,8 @@ CREATE TABLE dispatches (
     n                  INTEGER,        -- its place in chat history, unless the host wrote it
     messaging_group_id TEXT,
     thread_id          TEXT,
+    user_id            TEXT,           -- the person for whom the agent acts in answering it
+    chain              TEXT,           -- the dispatch that set agents talking, if it is not this one
     status             TEXT NOT NULL DEFAULT 'open'
                        CHECK (status IN ('open', 'completed', 'failed', 'withdrawn')),
     tries              INTEGER NOT NULL DEFAULT 0,
@@ -108,6 +120,7 @@ CREATE TABLE dispatches (
     UNIQUE (session_id, id)
 ) STRICT;
 CREATE INDEX dispatches_open ON dispatches (session_id, position) WHERE status = 'open';
+CREATE INDEX dispatches_in_chain ON dispatches (chain) WHERE status = 'open' AND chain IS NOT NULL;
 CREATE INDEX dispatches_by_message ON dispatches (n);
 CREATE INDEX dispatches_by_route ON dispatches (session_id, messaging_group_id, thread_id);
 
@@ -123,6 +136,7 @@ CREATE TABLE outbox (
     sender_id          TEXT NOT NULL,
     sender_name        TEXT NOT NULL,
     refers_to          INTEGER,
+    refers_to_key      TEXT,     -- in place of refers_to, for a message that may not be delivered yet
     status             TEXT NOT NULL DEFAULT 'pending' CHECK (status IN ('pending', 'delivered', 'failed')),
     attempts           INTEGER NOT NULL DEFAULT 0,
     due                REAL NOT NULL DEFAULT 0,
@@ -130,6 +144,7 @@ CREATE TABLE outbox (
     n                  INTEGER,  -- its place in chat history, once delivered
     created_at         TEXT NOT NULL,
     attachments        TEXT NOT NULL,
+    buttons            TEXT NOT NULL,
     text               TEXT NOT NULL
 ) STRICT;
 CREATE INDEX outbox_pending ON outbox (messaging_group_id, id) WHERE status = 'pending';

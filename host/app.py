@@ -5,20 +5,38 @@ channel -> intake -> router -> inbound.db -> runner -> outbound.db -> collector 
 
 import asyncio
 import contextlib
+from collections import ChainMap
 from collections.abc import AsyncIterator, Mapping
 from functools import partial
 
+from agent_runner.protocol import requests
+from agent_runner.protocol.messages import AGENT_CHANNEL
+from host.access.approvals import TIMER as APPROVAL_TIMER
+from host.access.approvals import Approvals
+from host.access.pairing import Pairing
+from host.access.people import People, Rank, direct_chats
+from host.access.strangers import Strangers
 from host.admin.agents import AgentAdmin
+from host.admin.explain import Explainer
 from host.admin.models import ModelAdmin
+from host.admin.people import PeopleAdmin
+from host.admin.rooms import RoomAdmin
 from host.admin.sessions import SessionAdmin
 from host.admin.status import StatusBoard
 from host.agents.groups import MAIN, AgentGroups
 from host.agents.profiles import Profiles
+from host.api.access import AccessApi
 from host.api.admin import AdminApi
+from host.api.callers import Callers
 from host.api.chats import ChatApi
 from host.api.files import FileApi
+from host.api.rooms import RoomApi
+from host.audit import TIMER as AUDIT_TIMER
+from host.audit import Audit
 from host.channels.channel import Channel
 from host.channels.local import ADMIN_CHAT, LOCAL, LocalChannel
+from host.chats.chats import Chats
+from host.chats.wirings import Wirings
 from host.clock import Clock
 from host.config import ConfigFile
 from host.delivery.alerts import Alerts
@@ -30,18 +48,32 @@ from host.history.chat_log import ChatLog
 from host.history.feed import Feed
 from host.home import Home
 from host.problems import Problems
-from host.routing.chats import Chats
-from host.routing.commands import Commands
+from host.requests.desk import Desk
+from host.requests.mcp_servers import McpServerRequests
+from host.requests.new_agents import NewAgentRequests
+from host.requests.packages import PackageRequests, RebuildRequests
+from host.requests.petitions import Petitions
+from host.requests.questions import TIMER as QUESTION_TIMER
+from host.requests.questions import Questions
+from host.routing.commands import Command, Commands
+from host.routing.holding import Holding
 from host.routing.intake import Intake
 from host.routing.local_chats import LocalChats
+from host.routing.newcomers import ChatKind, SenderKind, reconsider
+from host.routing.outcomes import Outcomes
 from host.routing.progress import Tracker
+from host.routing.replies import Replies
 from host.routing.router import Router
+from host.routing.session_commands import SessionCommands
 from host.sandboxes.sandbox import Sandbox
 from host.secrets import Secrets
 from host.sessions.collector import Collector
+from host.sessions.delegations import Delegations
 from host.sessions.destinations import Destinations
 from host.sessions.dispatches import Dispatches
+from host.sessions.judge import Judge
 from host.sessions.poster import Poster
+from host.sessions.provisions import Provisions
 from host.sessions.receipts import Receipts
 from host.sessions.registry import Sessions
 from host.sessions.rush import Rush
@@ -50,6 +82,7 @@ from host.sessions.shift import ShiftParts
 from host.sessions.supervisor import Supervisor
 from host.storage.database import Database
 from host.storage.files import FileStore
+from host.timers import Timed, Timers
 from host.workers import Bell, Workers
 
 DELIVERY_DRAIN_SECONDS = 3.0
@@ -69,32 +102,38 @@ class App:
         *,
         serving: bool,
     ) -> None:
-        session_bell, chat_bell, feed = Bell(), Bell(), Feed()
+        session_bell, chat_bell, timer_bell, approval_bell, feed = Bell(), Bell(), Bell(), Bell(), Feed()
+
+        # Records
         files = FileStore(home.files)
         chat_log = ChatLog(database, feed, clock)
         outbox = Outbox(database, chat_bell, clock)
-        alerts = Alerts(database, outbox)
+        alerts = Alerts(database, outbox, partial(direct_chats, database, Rank.OWNER))
         problems = Problems(alerts.send, secrets.redact)
-
+        config = ConfigFile(home.config, environment, problems)
+        audit = Audit(database, lambda: config.access().audit_days, secrets.redact, timer_bell, clock)
+        audit.check()
         agents = AgentGroups(database, home.groups, clock)
         profiles = Profiles(database, problems)
-        chats = Chats(database, clock)
-        local_chats = LocalChats(database, chats, agents)
-        config = ConfigFile(home.config, environment, problems)
+        chats, wirings = Chats(database, clock), Wirings(database, clock)
         usage = UsageLog(database, clock)
         gateway = Gateway(config.current, secrets, environment, usage, problems, clock)
 
-        sessions = Sessions(database, clock)
-        rush = Rush(clock)
+        # Sessions
+        sessions, rush, desk = Sessions(database, clock), Rush(clock), Desk(database)
         dispatches = Dispatches(database, sessions, session_bell, rush, feed, clock)
         receipts = Receipts(database, dispatches, session_bell, clock)
-        destinations = Destinations(dispatches)
+        destinations = Destinations(database, wirings, sessions, dispatches, session_bell, clock)
+        delegations = Delegations(
+            database, chats, chat_log, sessions, dispatches, outbox, alerts, audit, config.delegation, clock
+        )
+        judge = Judge(agents, dispatches, destinations, delegations, outbox, chat_log)
         shift_parts = ShiftParts(
             sandbox=sandbox,
             gateway=gateway,
             profiles=profiles,
             collector=Collector(
-                database, agents, sessions, dispatches, destinations, receipts, outbox, chat_log
+                database, sessions, dispatches, judge, delegations, desk.answer, receipts, outbox, audit
             ),
             setbacks=Setbacks(database, sessions, dispatches, outbox, alerts, problems, clock),
             make_poster=partial(Poster, dispatches, receipts, destinations, clock),
@@ -103,59 +142,158 @@ class App:
             feed=feed,
             clock=clock,
         )
+        provisions = Provisions(sandbox, profiles, feed, problems)
         supervisor = Supervisor(
             shift_parts,
+            provisions,
             home.sessions,
             agents,
             sessions,
             dispatches,
             session_bell,
-            lambda: config.current().sessions,
+            config.sessions,
             problems,
         )
 
+        # Delivery
         channels: dict[str, Channel] = {LOCAL: LocalChannel()}
-        courier = Courier(database, outbox, chat_log, channels, receipts, alerts, secrets.redact, clock)
-        deliveries = Workers("delivery", chat_bell, courier.serve_chat, problems, clock)
+        carriers = ChainMap(channels, {AGENT_CHANNEL: delegations})
+        courier = Courier(database, outbox, chat_log, carriers, receipts, alerts, secrets.redact, clock)
 
-        agent_admin = AgentAdmin(database, config, agents, profiles, sessions, dispatches, supervisor, outbox)
+        # Access
+        people, strangers = People(database, chats, audit, clock), Strangers(database, audit, clock)
+        pairing = Pairing(database, people, audit, config.access, clock)
+        approvals = Approvals(
+            database,
+            people,
+            sessions,
+            dispatches,
+            outbox,
+            audit,
+            feed,
+            approval_bell,
+            timer_bell,
+            config.access,
+            clock,
+        )
+        on_access_change = partial(reconsider, approvals)
+
+        # What agents may ask for
+        petitions = Petitions(approvals, config.access)
+        questions = Questions(database, destinations, receipts, outbox, timer_bell, clock)
+        packages = PackageRequests(petitions, agents, profiles, sandbox)
+        rebuilds = RebuildRequests(packages)
+        mcp_servers = McpServerRequests(petitions, agents, profiles)
+        new_agents = NewAgentRequests(petitions, agents, profiles, destinations)
+        approvals.register(packages, rebuilds, mcp_servers, new_agents)
+        desk.register("ask_user_question", requests.AskUserQuestion, questions.ask)
+        desk.register(packages.action, requests.InstallPackages, packages.ask)
+        desk.register(rebuilds.action, requests.RequestRebuild, rebuilds.ask)
+        desk.register(mcp_servers.action, requests.AddMcpServer, mcp_servers.ask)
+        desk.register(new_agents.action, requests.CreateAgent, new_agents.ask)
+
+        # Routing
+        outcomes, commands = Outcomes(database, chat_log, feed), Commands(database, people, outbox, audit)
+        local_chats = LocalChats(database, chats, wirings, agents)
+        holding = Holding(
+            database,
+            approvals,
+            agents,
+            people,
+            strangers,
+            chat_log,
+            outcomes,
+            outbox,
+            alerts,
+            config.access,
+            clock,
+        )
+        replies = Replies(
+            approvals, pairing, questions, people, chats, wirings, sessions, outbox, on_access_change
+        )
+        router = Router(
+            wirings,
+            people,
+            strangers,
+            holding,
+            replies,
+            commands,
+            questions,
+            sessions,
+            dispatches,
+            chat_log,
+            outcomes,
+        )
+        for kind in (SenderKind, ChatKind):
+            approvals.register(
+                kind(holding, router, outcomes, agents, chats, wirings, people, strangers, clock)
+            )
+        intake = Intake(database, chats, chat_log, outcomes, router)
+        tracker = Tracker(sessions, dispatches, delegations, questions, holding, outcomes, outbox)
+
+        # Admin
+        agent_admin = AgentAdmin(
+            database, config, agents, profiles, sessions, dispatches, supervisor, outbox, approvals, audit
+        )
         session_admin = SessionAdmin(
             database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage
         )
+        people_admin = PeopleAdmin(database, people, pairing, agents, on_access_change)
+        room_admin = RoomAdmin(
+            *(database, chats, wirings, destinations, agents, sessions, dispatches, questions, outbox),
+            *(audit, on_access_change, clock),
+        )
+        explainer = Explainer(chat_log, outcomes, tracker, sessions, dispatches, outbox)
         board = StatusBoard(
-            serving,
-            config,
-            sandbox,
-            channels,
-            agents,
-            profiles,
-            dispatches,
-            supervisor.slots,
-            outbox,
-            problems,
+            *(serving, config, sandbox, channels, agents, profiles, dispatches, supervisor.slots),
+            *(outbox, approvals, problems),
         )
 
-        commands = Commands(dispatches, outbox, session_admin.describe)
-        intake = Intake(database, chat_log, Router(chats, sessions, dispatches, commands, outbox))
-        tracker = Tracker(sessions, dispatches, outbox)
+        # Chat commands
+        acts = SessionCommands(dispatches, delegations, questions, outbox)
+        commands.register(
+            stop=Command("interrupt the agent, and drop what it has not answered", Rank.MEMBER, acts.stop),
+            clear=Command(
+                "start afresh; the agent's files stay", Rank.AGENT_ADMIN, acts.clear, Rank.MEMBER, ("reset",)
+            ),
+            status=Command(
+                "show the agent, its model and what it is doing", Rank.MEMBER, session_admin.status
+            ),
+            help=Command("show this list", Rank.STRANGER, commands.help),
+        )
+
+        timed: dict[str, Timed] = {AUDIT_TIMER: audit, APPROVAL_TIMER: approvals, QUESTION_TIMER: questions}
 
         self.feed = feed
+        self.callers = Callers(people)
         self.endpoints = [
-            *ChatApi(chats, local_chats, intake, tracker, chat_log, feed, files, clock).endpoints(),
+            *ChatApi(
+                wirings, local_chats, intake, outcomes, tracker, chat_log, feed, files, clock
+            ).endpoints(),
             *FileApi(files).endpoints(),
             *AdminApi(board, agent_admin, session_admin, ModelAdmin(config, gateway)).endpoints(),
+            *AccessApi(people_admin, strangers, approvals, audit, feed, clock).endpoints(),
+            *RoomApi(room_admin, explainer, chat_log).endpoints(),
         ]
         self._config = config
         self._gateway = gateway
         self._supervisor = supervisor
-        self._deliveries = deliveries
+        self._deliveries = Workers("delivery", chat_bell, courier.serve_chat, problems, clock)
+        self._background = [
+            Workers("timer", timer_bell, Timers(timed, clock).serve, problems, clock),
+            Workers("approval", approval_bell, approvals.carry_out, problems, clock),
+        ]
 
-        if agents.find(MAIN) is None:
-            agents.create(MAIN)
-        local_chats.ensure(ADMIN_CHAT)
-        sessions.mark_all_stopped()
-        for chat_id in outbox.waiting_chats():
-            chat_bell.ring(chat_id)
+        # Take up what the last host left
+        with database.transaction():
+            if agents.find(MAIN) is None:
+                agents.create(MAIN)
+            local_chats.ensure(ADMIN_CHAT)
+            people.install_owner()
+            sessions.mark_all_stopped()
+        chat_bell.ring(*outbox.waiting_chats())
+        approval_bell.ring(*(approval.id for approval in approvals.open()))
+        timer_bell.ring(*timed)
 
     @contextlib.asynccontextmanager
     async def working(self) -> AsyncIterator[None]:
@@ -165,6 +303,7 @@ class App:
                 tasks = [
                     group.create_task(self._supervisor.run()),
                     group.create_task(self._deliveries.run()),
+                    *(group.create_task(workers.run()) for workers in self._background),
                     group.create_task(self._gateway.warm_up(self._config.current().model)),
                 ]
                 yield

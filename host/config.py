@@ -5,11 +5,12 @@ from pathlib import Path
 
 import pydantic
 
+from host.access.settings import AccessSettings
 from host.errors import Invalid
 from host.gateway.settings import ModelSettings
 from host.problems import Problems
 from host.sandboxes.settings import DockerSettings, SandboxKind
-from host.sessions.settings import SessionSettings
+from host.sessions.settings import DelegationSettings, SessionSettings
 from host.storage.durable import replacing
 from host.storage.edited import BrokenFile, EditedFile, describe, parse_toml, read_text
 
@@ -19,6 +20,8 @@ OVERRIDES = (("BERTH_MODEL", "model"), ("BERTH_SANDBOX", "sandbox"))
 class Config(ModelSettings):
     sandbox: SandboxKind | None = None  # the first run picks one
     sessions: SessionSettings = SessionSettings()
+    delegation: DelegationSettings = DelegationSettings()
+    access: AccessSettings = AccessSettings()
     docker: DockerSettings = DockerSettings()
 
 
@@ -42,6 +45,15 @@ class ConfigFile:
         else:
             self._problems.clear("file:config.toml")
         return self._last_good
+
+    def sessions(self) -> SessionSettings:
+        return self.current().sessions
+
+    def delegation(self) -> DelegationSettings:
+        return self.current().delegation
+
+    def access(self) -> AccessSettings:
+        return self.current().access
 
 
 def _overridden(config: Config, environment: Mapping[str, str]) -> Config:

@@ -23,3 +23,7 @@ class Conflict(BerthError):
 
 class Unavailable(BerthError):
     """Something outside Berth, such as a model, did not do what it was asked."""
+
+
+class Forbidden(BerthError):
+    """Whoever asks has no authority for it."""

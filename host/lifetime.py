@@ -64,7 +64,7 @@ async def run_host(home: Home, environment: Mapping[str, str], stop: asyncio.Eve
 
 async def _serve(app: App, home: Home, stop: asyncio.Event, options: Options) -> None:
     # The API outlasts the drain, so that clients still get the answers that it produces.
-    async with serving(home, app.endpoints):
+    async with serving(home, app.endpoints, app.callers.on_socket):
         try:
             async with app.working() if options.serving else contextlib.nullcontext():
                 gc.freeze()  # what start-up made lives for good; collections need not walk it

@@ -20,8 +20,8 @@ class Bell:
         self._keys: dict[str, None] = {}
         self._rung = asyncio.Event()
 
-    def ring(self, key: str) -> None:
-        self._keys[key] = None
+    def ring(self, *keys: str) -> None:
+        self._keys.update(dict.fromkeys(keys))
         self._rung.set()
 
     def take(self) -> list[str]:

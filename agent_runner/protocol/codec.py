@@ -4,7 +4,7 @@ Pydantic would do this, but it would double the runner's memory and start-up tim
 installed in every sandbox image. Both sides use this module, so they cannot disagree about a shape.
 
 A shape is a dataclass whose fields are `str`, `int`, `float`, `bool`, a `Literal`, `tuple[X, ...]`,
-`X | None` or another shape. Shapes in a union are told apart by the default of their `type` field.
+`dict[str, X]`, `X | None` or another shape. Shapes in a union are told apart by the default of their `type` field.
 """
 
 import dataclasses
@@ -57,6 +57,8 @@ def _reader(hint: Any) -> Reader:
         return _choice_reader(arguments)
     if origin is tuple:
         return _list_reader(_reader(arguments[0]))
+    if origin is dict:
+        return _map_reader(_reader(arguments[1]))
     if origin in (types.UnionType, typing.Union):
         return _union_reader(arguments)
     if dataclasses.is_dataclass(hint):
@@ -103,6 +105,15 @@ def _list_reader(read_item: Reader) -> Reader:
         if not isinstance(value, list):
             raise ShapeError("must be a list")
         return tuple(map(read_item, value))
+
+    return read
+
+
+def _map_reader(read_item: Reader) -> Reader:
+    def read(value: object) -> dict[str, object]:
+        if not isinstance(value, dict):
+            raise ShapeError("must be an object")
+        return {storable(key): read_item(item) for key, item in value.items()}
 
     return read
 

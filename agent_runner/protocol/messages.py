@@ -12,7 +12,11 @@ MAX_FILE_BYTES = 50 * MIB
 MAX_FILES = 20  # in one message
 MAX_FILE_NAME_BYTES = 255
 
-InKind = Literal["chat", "system", "command"]
+AGENT_CHANNEL = (
+    "agent"  # the chat `agent:NAME` holds what other agents say with NAME, a thread for each asker
+)
+
+InKind = Literal["chat", "agent", "system", "command"]  # `agent`: the reply of one that this session asked
 AckStatus = Literal["processing", "completed", "failed"]
 
 
@@ -26,6 +30,14 @@ class Route:
 
 
 @dataclass(frozen=True)
+class Quote:
+    """The message that another one answers."""
+
+    sender: str
+    text: str
+
+
+@dataclass(frozen=True)
 class InContent:
     """`messages_in.content`. For the kind `command`, `text` is the command's name."""
 
@@ -33,6 +45,21 @@ class InContent:
     sender: str = ""
     sender_id: str = ""
     files: tuple[str, ...] = ()  # names in inbox/<message id>/
+    quote: Quote | None = None
+
+
+@dataclass(frozen=True)
+class CardLink:
+    label: str
+    url: str
+
+
+@dataclass(frozen=True)
+class HostRequest:
+    """`messages_out.content` for the kind `system`. The answer is the `detail` of its row in `delivered`."""
+
+    action: str
+    arguments: str  # JSON, in the action's shape from `requests.py`
 
 
 @dataclass(frozen=True)
@@ -43,6 +70,7 @@ class OutContent:
     operation: Literal["message", "notice", "edit", "reaction"] = "message"
     target: str | None = None  # the mailbox id of the message to edit or react to
     files: tuple[str, ...] = ()  # names in outbox/<message id>/
+    links: tuple[CardLink, ...] = ()  # shown as buttons, where a platform has them
 
 
 def is_message_id(text: str) -> bool:

@@ -9,30 +9,42 @@ from dataclasses import dataclass
 from html import escape
 from typing import Literal
 
+from agent_runner.protocol.messages import Quote
+
 MODEL_SERVICE = "model"
 
 
 @dataclass(frozen=True)
 class Heard:
-    """A message to the agent: from a chat, or a note from Berth itself (`system`)."""
+    """A message to the agent: from a person (`chat`), from another agent, or from Berth itself (`system`)."""
 
     text: str
-    kind: Literal["chat", "system"] = "chat"
+    kind: Literal["chat", "agent", "system"] = "chat"
     seq: int = 0
     sender: str = ""
     time: str = ""
     files: tuple[str, ...] = ()  # paths inside the sandbox
     trigger: bool = True  # false for what is only context, and wants no answer
+    quote: Quote | None = None
+    chat: str = ""  # only in a session that several chats share
     type: Literal["heard"] = "heard"
 
     def as_prompt(self) -> str:
         """The words that a model sees. A message cannot close its own tag to pose as another sender's."""
         body = self.text.replace("</message", "<\\/message")
         attachments = "".join(f'\n<attachment path="{escape(path)}"/>' for path in self.files)
-        origin = 'kind="system"' if self.kind == "system" else f'from="{escape(self.sender)}"'
-        context = "" if self.trigger else ' context="true"'
-        opening = f'<message seq="{self.seq}" {origin} time="{self.time}"{context}>'
-        return f"{opening}\n{body}{attachments}\n</message>"
+        attributes = {
+            "seq": str(self.seq or ""),
+            "kind": "" if self.kind == "chat" else self.kind,
+            "from": self.sender,
+            "chat": self.chat,
+            "time": self.time,
+            "context": "" if self.trigger else "true",
+        }
+        opening = "".join(f' {name}="{escape(value)}"' for name, value in attributes.items() if value)
+        if self.quote:
+            body = f'<replying-to from="{escape(self.quote.sender)}">{escape(self.quote.text)}</replying-to>\n{body}'
+        return f"<message{opening}>\n{body}{attachments}\n</message>"
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,7 @@
 """Berth's own agent loop: call the model, run the tools it asks for, and repeat until it answers."""
 
-from pathlib import Path
+from collections.abc import Callable
 
-from agent_runner.context.prompt import system_prompt
 from agent_runner.host_line import HostLine
 from agent_runner.protocol.model import Completed, Failed, Preamble, Restart, TextDelta
 from agent_runner.protocol.signals import Live
@@ -12,10 +11,10 @@ from agent_runner.turn import Answer, NoAnswer, Turn
 
 
 class AgentLoop:
-    def __init__(self, host: HostLine, toolbox: Toolbox, workspace: Path) -> None:
+    def __init__(self, host: HostLine, toolbox: Toolbox, prompt: Callable[[], str]) -> None:
         self._host = host
         self._toolbox = toolbox
-        self._workspace = workspace
+        self._prompt = prompt
         self._model = ModelClient(host.link)
 
     async def answer(self, turn: Turn, *, resumed: bool) -> Answer | NoAnswer:
@@ -54,7 +53,7 @@ class AgentLoop:
             else:
                 self._host.tell(Live(turn.latest.id, "reset"))
 
-        preamble = Preamble(system_prompt(self._host.settings, self._workspace), self._toolbox.specs())
+        preamble = Preamble(self._prompt(), self._toolbox.specs())
         transcript, start = turn.transcript, 0
         while True:
             outcome = await self._model.call(preamble, transcript, start, show)

@@ -2,16 +2,18 @@
 
 from typing import Any
 
-from agent_runner.tools import files, messaging, shell
+from agent_runner.tools import asking, files, messaging, shell
 from agent_runner.tools.tool import Tool
 
 TOOLS: tuple[Tool[Any], ...] = (
     messaging.send_message,
     messaging.send_file,
+    messaging.send_card,
     messaging.edit_message,
     messaging.add_reaction,
     shell.shell,
     files.read_file,
     files.write_file,
     files.edit_file,
+    *asking.TOOLS,
 )

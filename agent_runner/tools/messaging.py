@@ -15,11 +15,11 @@ from agent_runner.protocol.messages import (
     MAX_FILE_BYTES,
     MAX_REPLY_CHARACTERS,
     MIB,
+    CardLink,
     OutContent,
     Route,
     is_file_name,
 )
-from agent_runner.protocol.signals import Ring
 from agent_runner.tools.files import regular_file
 from agent_runner.tools.tool import ToolContext, ToolError, tool
 
@@ -64,6 +64,22 @@ async def send_file(arguments: SendFile, context: ToolContext) -> str:
 
 
 @dataclass(frozen=True)
+class SendCard:
+    title: str
+    text: Annotated[str, "Its body, in Markdown."] = ""
+    links: Annotated[tuple[CardLink, ...], "Up to ten buttons, each opening an http or https URL."] = ()
+    to: To = None
+
+
+@tool(needs_isolation=False, repeatable=True)
+async def send_card(arguments: SendCard, context: ToolContext) -> str:
+    """Send a card: a title, a text and link buttons. A chat that has no buttons gets the links as text."""
+    links = "\n".join(f"- {link.label}: <{link.url}>" for link in arguments.links)
+    text = "\n\n".join(filter(None, (f"**{_not_blank(arguments.title).strip()}**", arguments.text, links)))
+    return await _send(context, _route(arguments.to, context), OutContent(text, links=arguments.links))
+
+
+@dataclass(frozen=True)
 class EditMessage:
     seq: Annotated[int, "The seq that sending the message returned."]
     text: Annotated[str, "The whole new text."]
@@ -94,22 +110,16 @@ async def add_reaction(arguments: AddReaction, context: ToolContext) -> str:
 async def _send(context: ToolContext, route: Route | None, content: OutContent) -> str:
     if len(content.text) > MAX_REPLY_CHARACTERS:
         raise ToolError(f"The text is over {MAX_REPLY_CHARACTERS:,} characters. Send it as a file.")
-    with context.mailboxes.transaction():
-        seq = context.mailboxes.send(context.call_id, context.answering.id, route, content)
-    context.host.tell(Ring())
+    seq = context.commit(route, content)
     try:
         async with asyncio.timeout(RECEIPT_SECONDS):
-            while True:
-                ring = context.host.next_ring()
-                if receipt := context.mailboxes.receipt(context.call_id):
-                    break
-                await ring.wait()
+            await context.answer()
     except TimeoutError:
         return (
             f"Queued (seq {seq}). It will be sent as soon as the chat can be reached; do not send it again."
         )
-    if receipt.status == "failed":
-        raise ToolError(f"Not sent: {receipt.detail}")
+    except ToolError as refusal:
+        raise ToolError(f"Not sent: {refusal}") from None
     return f"Sent (seq {seq})."
 
 

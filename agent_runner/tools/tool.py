@@ -15,7 +15,10 @@ from typing import Any, Generic, Literal, TypeVar
 
 from agent_runner.host_line import HostLine
 from agent_runner.mailboxes import Incoming, Mailboxes
+from agent_runner.protocol.codec import encode
+from agent_runner.protocol.messages import HostRequest, OutContent, Route
 from agent_runner.protocol.model import ToolSpec
+from agent_runner.protocol.signals import Ring
 
 Arguments = TypeVar("Arguments")
 
@@ -33,6 +36,24 @@ class ToolContext:
     host: HostLine
     mailboxes: Mailboxes
     workspace: Path
+
+    def commit(self, route: Route | None, content: OutContent | HostRequest) -> int:
+        """Write this call's row of messages_out, and return its seq. A repeated call writes nothing."""
+        with self.mailboxes.transaction():
+            seq = self.mailboxes.send(self.call_id, self.answering.id, route, content)
+        self.host.tell(Ring())
+        return seq
+
+    async def answer(self) -> str:
+        """Wait for what the host says to that row. A refusal is a ToolError."""
+        while True:
+            ring = self.host.next_ring()
+            if receipt := self.mailboxes.receipt(self.call_id):
+                break
+            await ring.wait()
+        if receipt.status == "failed":
+            raise ToolError(receipt.detail)
+        return receipt.detail
 
 
 ToolFunction = Callable[[Arguments, ToolContext], Awaitable[str]]
@@ -56,6 +77,19 @@ def tool(*, needs_isolation: bool, repeatable: bool) -> Callable[[ToolFunction[A
     return define
 
 
+def host_tool(
+    name: str, arguments: type[Any], description: str, *, needs_isolation: bool = False
+) -> Tool[Any]:
+    """A tool that the host carries out, exactly once. It returns the host's answer."""
+
+    async def run(given: object, context: ToolContext) -> str:
+        context.commit(None, HostRequest(name, encode(given)))
+        return await context.answer()
+
+    spec = ToolSpec(name, " ".join(description.split()), json.dumps(_schema(arguments)))
+    return Tool(spec, arguments, run, needs_isolation, repeatable=True)
+
+
 def _schema(hint: Any) -> dict[str, object]:
     origin, parts = typing.get_origin(hint), typing.get_args(hint)
     if origin is typing.Annotated:
@@ -66,6 +100,8 @@ def _schema(hint: Any) -> dict[str, object]:
         return {"type": "string", "enum": list(parts)}
     if origin is tuple:
         return {"type": "array", "items": _schema(parts[0])}
+    if origin is dict:
+        return {"type": "object", "additionalProperties": _schema(parts[1])}
     if dataclasses.is_dataclass(hint):
         fields = dataclasses.fields(hint)
         return {

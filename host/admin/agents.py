@@ -3,8 +3,11 @@
 import asyncio
 from dataclasses import dataclass
 
+from host.access.approvals import Approvals
 from host.agents.groups import MAIN, AgentGroup, AgentGroups
-from host.agents.profiles import INSTRUCTIONS_FILE, SETTINGS_FILE, AgentSettings, Profiles
+from host.agents.profiles import INSTRUCTIONS_FILE, SETTINGS_FILE, Profiles
+from host.agents.settings import AgentSettings
+from host.audit import Audit
 from host.config import ConfigFile
 from host.delivery.outbox import Outbox
 from host.errors import Conflict, TooLarge
@@ -42,6 +45,8 @@ class AgentAdmin:
     dispatches: Dispatches
     supervisor: Supervisor
     outbox: Outbox
+    approvals: Approvals
+    audit: Audit
 
     def all(self) -> list[AgentSummary]:
         return [self._summary(agent) for agent in self.agents.all()]
@@ -53,7 +58,7 @@ class AgentAdmin:
             **vars(self._summary(agent)), instructions=profile.instructions, settings=profile.settings
         )
 
-    def create(self, name: str, instructions: str | None, model: str | None) -> AgentDetail:
+    def create(self, actor: str, name: str, instructions: str | None, model: str | None) -> AgentDetail:
         files = {}
         if instructions is not None:
             if len(instructions.encode()) > MAX_EDITED_BYTES:
@@ -62,11 +67,14 @@ class AgentAdmin:
         if model is not None:
             find_endpoint(model, self.config.current(), {})  # refuses a provider that is not known
             files[SETTINGS_FILE] = (
-                AgentSettings(model=model).model_dump_json(indent=2, exclude_none=True) + "\n"
+                AgentSettings(model=model).model_dump_json(indent=2, exclude_defaults=True) + "\n"
             )
-        return self.detail(self.agents.create(name, files).id)
+        with self.database.transaction():
+            agent = self.agents.create(name, files)
+            self.audit.record("agent.created", actor, "success", {"name": name, **files})
+        return self.detail(agent.id)
 
-    async def delete(self, agent_id: str) -> None:
+    async def delete(self, actor: str, agent_id: str) -> None:
         """Delete an agent with its sessions and files. Chat history stays."""
         agent = self.agents.get(agent_id)
         if agent.id == MAIN:
@@ -79,6 +87,13 @@ class AgentAdmin:
                     text = f"The agent {agent.name} was deleted before it could answer."
                     self.outbox.tell(f"deleted:{session_id}:{place.chat_id}", place, text)
             self.agents.unregister(agent.id)
+            for approval in self.approvals.open():
+                if (
+                    agent.id == approval.request.agent_id
+                    or approval.request.requested_by == f"agent:{agent.id}"
+                ):
+                    self.approvals.cancel(approval, f"the agent {agent.id} was deleted.")
+            self.audit.record("agent.deleted", actor, "success", {"name": agent.id})
         self.profiles.forget(agent)
         await self.supervisor.stop(session_ids)
         for folder in (agent.folder, *(self.supervisor.folders(key).root for key in session_ids)):

@@ -7,6 +7,7 @@ from host.agents.profiles import Profiles
 from host.config import ConfigFile
 from host.gateway.settings import OFFLINE
 from host.gateway.usage import Usage, UsageLog
+from host.routing.commands import Call
 from host.sandboxes.sandbox import Sandbox
 from host.sessions.dispatches import Dispatches
 from host.sessions.registry import Session, Sessions
@@ -73,8 +74,11 @@ class SessionAdmin:
         await self.supervisor.stop([session_id])
         return self.detail(session_id)
 
-    def describe(self, session: Session) -> str:
+    def status(self, call: Call, sessions: list[Session]) -> str:
         """The answer to /status."""
+        return "\n\n".join(map(self._describe, sessions))
+
+    def _describe(self, session: Session) -> str:
         detail = self.detail(session.id)
         usage = detail.usage
         if detail.sandbox == "failing":

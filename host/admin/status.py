@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from host import __version__
+from host.access.approvals import Approvals
 from host.agents.groups import AgentGroups
 from host.agents.profiles import Profiles
 from host.channels.channel import Channel
@@ -23,6 +24,7 @@ class Queues:
     sessions_waiting: int  # for a sandbox
     undelivered: int
     failed_deliveries: int
+    approvals: int
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class StatusBoard:
     dispatches: Dispatches
     slots: Slots
     outbox: Outbox
+    approvals: Approvals
     problems: Problems
 
     def status(self) -> Status:
@@ -76,6 +79,7 @@ class StatusBoard:
                 sessions_waiting=self.slots.waiting,
                 undelivered=self.outbox.count("pending"),
                 failed_deliveries=self.outbox.count("failed"),
+                approvals=len(self.approvals.open()),
             ),
             problems=self.problems.current(),
         )

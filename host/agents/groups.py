@@ -33,11 +33,7 @@ class AgentGroups:
         self._root = root
         self._clock = clock
 
-    def create(self, name: str, files: dict[str, str] | None = None) -> AgentGroup:
-        """Register an agent, and fill its folder with `files` and then the template.
-
-        The folder comes first, so that a crash leaves nothing registered that is not whole.
-        """
+    def check_name(self, name: str) -> None:
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
             raise Invalid(
                 f"{name[:80]!r} cannot name an agent. Use up to 64 letters, digits, '-' and '_', "
@@ -45,6 +41,15 @@ class AgentGroups:
             )
         if self._database.value("SELECT 1 FROM agent_groups WHERE folder = ?", name):
             raise Conflict(f"There is already an agent {name}.")
+
+    def create(
+        self, name: str, files: dict[str, str] | None = None, *, created_by: str | None = None
+    ) -> AgentGroup:
+        """Register an agent, and fill its folder with `files` and then the template.
+
+        The folder comes first, so that a crash leaves nothing registered that is not whole.
+        """
+        self.check_name(name)
         folder = self._root / name
         (folder / WORKSPACE).mkdir(parents=True, exist_ok=True)
         folder.chmod(0o755)
@@ -60,9 +65,10 @@ class AgentGroups:
                 draft.chmod(0o644)
         with self._database.transaction():
             self._database.run(
-                "INSERT INTO agent_groups (id, name, folder, created_at) VALUES (?1, ?1, ?1, ?2)",
+                "INSERT INTO agent_groups (id, name, folder, created_at, created_by) VALUES (?1, ?1, ?1, ?2, ?3)",
                 name,
                 self._clock.timestamp(),
+                created_by,
             )
         return self.get(name)
 

@@ -1,18 +1,18 @@
 """An agent's AGENTS.md and container.json, as they stand at this moment."""
 
+import json
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from pydantic import Field
-
 from host.agents.groups import AgentGroup
-from host.gateway.settings import ModelName
+from host.agents.settings import AgentSettings
 from host.problems import Problems
-from host.sandboxes.sandbox import Limits
 from host.storage.database import Database
-from host.storage.edited import BrokenFile, EditedFile, Section, parse_json
+from host.storage.durable import replacing
+from host.storage.edited import BrokenFile, EditedFile, parse_json, read_text
 
 T = TypeVar("T")
 
@@ -20,25 +20,16 @@ INSTRUCTIONS_FILE = "AGENTS.md"
 SETTINGS_FILE = "container.json"
 
 
-class AgentSettings(Section):
-    """container.json."""
-
-    model: ModelName | None = None
-    fallback_model: ModelName | None = None
-    max_steps: int = Field(default=50, ge=1, le=1000)
-    memory_mb: int = Field(default=1024, ge=64, le=1024 * 1024)
-    cpus: float = Field(default=1, ge=0.05, le=1024)
-    pids: int = Field(default=256, ge=16, le=65536)
-
-    @property
-    def limits(self) -> Limits:
-        return Limits(self.memory_mb, self.cpus, self.pids)
-
-
 @dataclass(frozen=True)
 class Profile:
     instructions: str
     settings: AgentSettings
+    rebuilds: int = 0
+
+    @property
+    def sandbox_shape(self) -> object:
+        """A change in this takes a new sandbox."""
+        return self.settings.limits, self.settings.packages, self.rebuilds
 
 
 def parse_settings(path: Path, text: str) -> AgentSettings:
@@ -50,6 +41,7 @@ class Profiles:
         self._database = database
         self._problems = problems
         self._files: dict[AgentGroup, tuple[GroupFile[str], GroupFile[AgentSettings]]] = {}
+        self._rebuilds: Counter[str] = Counter()
 
     def current(self, group: AgentGroup) -> Profile:
         if group not in self._files:
@@ -58,7 +50,27 @@ class Profiles:
                 GroupFile(group, SETTINGS_FILE, parse_settings, self._database, self._problems),
             )
         instructions, settings = self._files[group]
-        return Profile(instructions.current(), settings.current())
+        return Profile(instructions.current(), settings.current(), self._rebuilds[group.id])
+
+    def as_written(self, group: AgentGroup) -> AgentSettings:
+        """The settings in the file, or BrokenFile: a change must not be built on an older version."""
+        return parse_settings(group.folder / SETTINGS_FILE, read_text(group.folder / SETTINGS_FILE))
+
+    def change(self, group: AgentGroup, **settings: object) -> None:
+        """Set these keys of container.json, and keep the others."""
+        path = group.folder / SETTINGS_FILE
+        self.as_written(group)
+        text = (
+            json.dumps(json.loads(read_text(path).strip() or "{}") | settings, indent=2, ensure_ascii=False)
+            + "\n"
+        )
+        parse_settings(path, text)
+        with replacing(path.resolve()) as draft:
+            draft.write_text(text, encoding="utf-8")
+            draft.chmod(0o644)
+
+    def note_rebuild(self, group: AgentGroup) -> None:
+        self._rebuilds[group.id] += 1
 
     def forget(self, group: AgentGroup) -> None:
         for file in self._files.pop(group, ()):

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import pydantic
 
+from host.access.people import Rank
 from host.admin.agents import AgentAdmin, AgentDetail, AgentSummary
 from host.admin.models import ModelAdmin, ModelCheck
 from host.admin.sessions import SessionAdmin, SessionDetail, SessionSummary
 from host.admin.status import Status, StatusBoard
-from host.api.endpoint import Endpoint, Input
+from host.api.endpoint import Endpoint, Input, Limit
 from host.gateway.settings import ModelName, ProviderSettings, SecretName
 
 
@@ -24,9 +25,8 @@ class NewModelCheck(Input):
     keys: dict[SecretName, str] = pydantic.Field(default_factory=dict)
 
 
-class SessionQuery(Input):
+class SessionQuery(Limit):
     agent: str | None = None
-    limit: int = pydantic.Field(default=100, ge=1, le=1_000_000)
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class AdminApi:
     def endpoints(self) -> list[Endpoint]:
         return [
             Endpoint("GET", "/v1/status", self.status),
-            Endpoint("POST", "/v1/model-checks", self.check_model),
+            Endpoint("POST", "/v1/model-checks", self.check_model, needs=Rank.OWNER),
             Endpoint("GET", "/v1/agents", self.list_agents),
             Endpoint("POST", "/v1/agents", self.create_agent, 201),
             Endpoint("GET", "/v1/agents/{agent}", self.show_agent),
@@ -58,14 +58,14 @@ class AdminApi:
     async def list_agents(self) -> list[AgentSummary]:
         return self.agents.all()
 
-    async def create_agent(self, body: NewAgent) -> AgentDetail:
-        return self.agents.create(body.name, body.instructions, body.model)
+    async def create_agent(self, actor: str, body: NewAgent) -> AgentDetail:
+        return self.agents.create(actor, body.name, body.instructions, body.model)
 
     async def show_agent(self, agent: str) -> AgentDetail:
         return self.agents.detail(agent)
 
-    async def delete_agent(self, agent: str) -> None:
-        await self.agents.delete(agent)
+    async def delete_agent(self, actor: str, agent: str) -> None:
+        await self.agents.delete(actor, agent)
 
     async def list_sessions(self, query: SessionQuery) -> list[SessionSummary]:
         return self.sessions.latest(query.agent, query.limit)

@@ -8,20 +8,20 @@ import pydantic
 from aiohttp import web
 
 from agent_runner.protocol.codec import LARGEST_NUMBER
-from host.api.endpoint import Endpoint, Input, to_json
-from host.channels.channel import Incoming, chat_id
-from host.channels.local import LOCAL, OWNER_HANDLE
+from host.api.endpoint import Endpoint, Input, Wait, to_json
+from host.channels.channel import Address, Incoming, chat_id
+from host.channels.local import LOCAL, OWNER
+from host.chats.wirings import Wirings
 from host.clock import Clock
-from host.errors import Invalid, NotFound
-from host.history.chat_log import ChatLog, Logged
+from host.errors import Forbidden, Invalid, NotFound
+from host.history.chat_log import Button, ChatLog, Logged
 from host.history.feed import Feed
-from host.routing.chats import Chats
-from host.routing.intake import Accepted, Intake
+from host.routing.intake import Intake
 from host.routing.local_chats import LocalChats
+from host.routing.outcomes import Accepted, Outcome, Outcomes
 from host.routing.progress import State, Tracker
 from host.storage.files import Attachment, FileStore
 
-MAX_WAIT_SECONDS = 300
 MAX_PAGE = 1000
 KEEP_ALIVE_SECONDS = 15.0  # a write is the only way to learn that a follower has gone
 
@@ -49,15 +49,9 @@ class NewMessage(Input):
     text: str
     sender: Name | None = None
     thread: Name | None = None
+    reply_to: Name | None = None
+    mention: bool = False
     attachments: tuple[FileReference, ...] = ()
-
-
-class Wait(Input):
-    wait: float = pydantic.Field(default=0, ge=0)
-
-    @property
-    def seconds(self) -> float:
-        return min(self.wait, MAX_WAIT_SECONDS)
 
 
 class PageQuery(Wait):
@@ -94,6 +88,7 @@ class MessageView:
     thread: str | None
     refers_to: int | None
     attachments: tuple[Attachment, ...]
+    buttons: tuple[Button, ...]
     timestamp: str
 
     @classmethod
@@ -110,6 +105,7 @@ class MessageView:
             thread=message.thread_id,
             refers_to=message.refers_to,
             attachments=message.attachments,
+            buttons=message.buttons,
             timestamp=logged.timestamp,
         )
 
@@ -124,6 +120,7 @@ class Receipt:
     id: str
     n: int
     repeat: bool
+    outcome: Outcome
 
 
 @dataclass(frozen=True)
@@ -136,9 +133,10 @@ class ProgressView:
 
 @dataclass(frozen=True)
 class ChatApi:
-    chats: Chats
+    wirings: Wirings
     local_chats: LocalChats
     intake: Intake
+    outcomes: Outcomes
     tracker: Tracker
     chat_log: ChatLog
     feed: Feed
@@ -158,25 +156,28 @@ class ChatApi:
     async def show(self, chat: str) -> ChatView:
         key = _local(chat)
         return ChatView(
-            chat, [wiring.agent_id for wiring in self.chats.wirings(key)], self.chat_log.last_n(key)
+            chat, [wiring.agent for wiring in self.wirings.of_chat(key)], self.chat_log.last_n(key)
         )
 
     async def connect(self, chat: str, body: ChatSettings) -> ChatView:
         self.local_chats.connect(_local(chat), body.agent)
         return await self.show(chat)
 
-    async def post(self, chat: str, body: NewMessage) -> Receipt:
-        key, handle = _local(chat), body.sender or OWNER_HANDLE
+    async def post(self, actor: str, chat: str, body: NewMessage) -> Receipt:
+        if body.sender and actor != OWNER:
+            raise Forbidden("Only the owner on the host's socket may name another sender.")
+        key, sender = _local(chat), f"{LOCAL}:{body.sender}" if body.sender else actor
         files = tuple(
             Attachment(file.id, file.name, self.files.path(file.id).stat().st_size)
             for file in body.attachments
         )
         incoming = Incoming(
-            LOCAL, LOCAL, chat, body.id, f"{LOCAL}:{handle}", handle, body.text, body.thread, files
+            *(LOCAL, LOCAL, chat, body.id, sender, sender.partition(":")[2], body.text, body.thread, files),
+            address=Address(body.mention, body.reply_to),
         )
         self.local_chats.ensure(key)
         accepted = await self.intake.accept(incoming)
-        return Receipt(body.id, accepted.n, accepted.repeat)
+        return Receipt(body.id, accepted.n, accepted.repeat, accepted.outcome)
 
     async def page(self, chat: str, query: PageQuery) -> Page:
         key, deadline = _local(chat), self.clock.monotonic() + query.seconds
@@ -189,8 +190,8 @@ class ChatApi:
 
     async def progress(self, chat: str, message: str, query: Wait) -> ProgressView:
         key, deadline = _local(chat), self.clock.monotonic() + query.seconds
-        accepted = self._find(key, message)
         with self.feed.follow(key) as follower:
+            accepted = self._find(key, message)
             while (progress := self.tracker.progress(key, accepted)).state == "working":
                 if not await follower.wait(self.clock, deadline):
                     break
@@ -225,7 +226,7 @@ class ChatApi:
                     await follower.wait(self.clock, self.clock.monotonic() + KEEP_ALIVE_SECONDS)
 
     def _find(self, key: str, message: str) -> Accepted:
-        if (accepted := self.intake.find(key, LOCAL, message)) is None:
+        if (accepted := self.outcomes.find(key, LOCAL, message)) is None:
             raise NotFound(f"The chat {key} was never sent a message with the id {message[:128]!r}.")
         return accepted
 

@@ -1,7 +1,7 @@
 """How a route is declared.
 
 A handler's signature is its whole interface. A parameter named `body` or `query` is a pydantic model, one
-named `request` is aiohttp's, and the others are parts of the path. It returns a dataclass, a list of them,
+named `request` is aiohttp's, `actor` is the calling user's id, and the others are parts of the path. It returns a dataclass, a list of them,
 nothing, or a response of its own.
 """
 
@@ -15,10 +15,15 @@ import pydantic
 from aiohttp import web
 
 from agent_runner.protocol.messages import MIB
+from host.access.people import Rank
 from host.errors import Invalid, TooLarge
 from host.storage.edited import describe
 
+MAX_WAIT_SECONDS = 300
 MAX_BODY_BYTES = 8 * MIB  # the longest message, with every character escaped
+
+# Says who is calling, or raises unless they have the rank.
+Admit = Callable[[web.Request, Rank], str]
 
 
 class Input(pydantic.BaseModel):
@@ -27,18 +32,36 @@ class Input(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
+class Limit(Input):
+    limit: int = pydantic.Field(default=100, ge=1, le=1_000_000)
+
+
+class Wait(Input):
+    wait: float = pydantic.Field(default=0, ge=0)
+
+    @property
+    def seconds(self) -> float:
+        return min(self.wait, MAX_WAIT_SECONDS)
+
+
 @dataclass(frozen=True)
 class Endpoint:
     method: str
     path: str
     handler: Callable[..., Awaitable[object]]
     status: int = 200
+    needs: Rank = (
+        Rank.ADMIN
+    )  # with any agent; a handler that asks for less must check the particular one itself
 
-    def route(self) -> web.RouteDef:
+    def route(self, admit: Admit) -> web.RouteDef:
         wanted = typing.get_type_hints(self.handler)
 
         async def handle(request: web.Request) -> web.StreamResponse:
             arguments: dict[str, object] = dict(request.match_info)
+            actor = admit(request, self.needs)
+            if "actor" in wanted:
+                arguments["actor"] = actor
             try:
                 if "query" in wanted:
                     arguments["query"] = wanted["query"].model_validate(dict(request.query))

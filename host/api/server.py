@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator, Iterable
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from host.api.endpoint import MAX_BODY_BYTES, Endpoint
-from host.errors import BerthError, Conflict, Invalid, NotFound, TooLarge, Unavailable
+from host.api.endpoint import MAX_BODY_BYTES, Admit, Endpoint
+from host.errors import BerthError, Conflict, Forbidden, Invalid, NotFound, TooLarge, Unavailable
 from host.home import Home
 from host.logs import Log
 from host.storage.faults import describe_fault, is_disk_fault
@@ -16,7 +16,14 @@ log = Log(__name__)
 
 SHUTDOWN_SECONDS = 1.0
 BACKLOG = 1024
-STATUSES = ((Invalid, 400), (NotFound, 404), (Conflict, 409), (TooLarge, 413), (Unavailable, 502))
+STATUSES = (
+    (Invalid, 400),
+    (Forbidden, 403),
+    (NotFound, 404),
+    (Conflict, 409),
+    (TooLarge, 413),
+    (Unavailable, 502),
+)
 
 
 @web.middleware
@@ -37,10 +44,10 @@ async def errors_as_json(request: web.Request, handler: Handler) -> web.StreamRe
 
 
 @contextlib.asynccontextmanager
-async def serving(home: Home, endpoints: Iterable[Endpoint]) -> AsyncIterator[None]:
+async def serving(home: Home, endpoints: Iterable[Endpoint], admit: Admit) -> AsyncIterator[None]:
     """The caller must hold the home's lock, which proves that a socket lying there is a dead host's."""
     application = web.Application(middlewares=[errors_as_json], client_max_size=MAX_BODY_BYTES)
-    application.add_routes(endpoint.route() for endpoint in endpoints)
+    application.add_routes(endpoint.route(admit) for endpoint in endpoints)
     runner = web.AppRunner(application, access_log=None, shutdown_timeout=SHUTDOWN_SECONDS)
     await runner.setup()
     try:

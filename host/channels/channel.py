@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from host.history.chat_log import MessageKind
+from agent_runner.protocol.messages import Quote
+from host.history.chat_log import Button, MessageKind
 from host.storage.files import Attachment
 
 
@@ -15,6 +16,16 @@ def chat_id(channel_type: str, platform_id: str) -> str:
 def split_chat_id(chat: str) -> tuple[str, str]:
     channel_type, _, platform_id = chat.partition(":")
     return channel_type, platform_id
+
+
+@dataclass(frozen=True)
+class Address:
+    """Whom a message speaks to, as far as its platform can tell."""
+
+    mentioned: bool = False  # it names the bot, or answers one of its messages
+    reply_to: str | None = None  # the platform's id of the message that it answers
+    quote: Quote | None = None  # that message, if the platform gives it
+    opens_thread: str | None = None  # the thread that an answer could start under it
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,9 @@ class Incoming:
     text: str
     thread_id: str | None = None
     attachments: tuple[Attachment, ...] = ()
+    address: Address = Address()
+    is_group: bool = False
+    chat_name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +54,8 @@ class Outgoing:
     kind: MessageKind
     text: str
     attachments: tuple[Attachment, ...]
+    buttons: tuple[Button, ...]
+    sender_name: str
     refers_to: str | None  # the platform's id of the message that it answers, edits or reacts to
 
 

@@ -10,6 +10,16 @@ OWNER = f"{LOCAL}:{OWNER_HANDLE}"
 ADMIN_CHAT = f"{LOCAL}:admin"
 
 
+def qualified(name: str) -> str:
+    """A chat's or a user's id. A name with no channel is a local one."""
+    return name if ":" in name else f"{LOCAL}:{name}"
+
+
+def direct_chat(user_id: str) -> str:
+    """Where Berth speaks to a local user alone."""
+    return ADMIN_CHAT if user_id == OWNER else f"{LOCAL}:@{user_id.removeprefix(f'{LOCAL}:')}"
+
+
 class LocalChannel:
     async def send(self, message: Outgoing) -> str:
         """There is nowhere to send it: clients read chat history.

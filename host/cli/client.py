@@ -4,7 +4,7 @@ import contextlib
 import http.client
 import json
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import BinaryIO
 from urllib.parse import quote, urlencode
 
@@ -15,7 +15,7 @@ from host.home import Home
 PATIENCE_SECONDS = 330  # above the API's longest wait
 CHUNK_BYTES = 256 * 1024
 
-Query = str | int | float | None
+Query = str | bool | int | float | None
 
 
 class HostGone(BerthError):
@@ -43,8 +43,11 @@ def dial(home: Home) -> http.client.HTTPConnection:
 class Client:
     """A path is given in parts, as in `get("agents", name)`, so that a name can never become a route."""
 
-    def __init__(self, connect: Callable[[], http.client.HTTPConnection]) -> None:
+    def __init__(
+        self, connect: Callable[[], http.client.HTTPConnection], headers: Mapping[str, str] | None = None
+    ) -> None:
         self._connect = connect
+        self._headers = dict(headers or {})
 
     def get(self, *path: str, **query: Query) -> Json:
         return self.call("GET", *path, **query)
@@ -89,7 +92,9 @@ class Client:
         with contextlib.closing(self._connect()) as connection:
             with _losing_the_host():
                 with contextlib.suppress(BrokenPipeError):  # the host may refuse before it has read all
-                    connection.request(method, url, body)
+                    connection.request(
+                        method, url, body, {name: value.encode() for name, value in self._headers.items()}
+                    )
                 response = connection.getresponse()
             with response:
                 if response.status >= 400:

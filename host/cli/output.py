@@ -36,6 +36,14 @@ def show(data: Json, render: Render, *, as_json: bool) -> None:
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+limit_option = click.option("--limit", type=click.IntRange(1, 1_000_000), default=100, show_default=True)
+
+
+def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Several of click's decorators as one."""
+    return lambda command: functools.reduce(
+        lambda done, decorate: decorate(done), reversed(decorators), command
+    )
 
 
 def prints(render: Render) -> Callable[[Callable[..., Json]], Callable[..., None]]:
@@ -67,6 +75,21 @@ def record(data: Json) -> str:
         first, *rest = _words(value).strip().split("\n")
         rows += [(key.replace("_", " ").capitalize(), first), *(("", line) for line in rest)]
     return aligned(rows)
+
+
+def to_csv(rows: Json) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    import csv
+    import io
+
+    def inactive(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and re.match(r"'*[=+\-@\t\r]", value) else value
+
+    text = io.StringIO()
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+    csv.writer(text, lineterminator="\n").writerows(map(inactive, line) for line in lines)
+    return text.getvalue().removesuffix("\n")
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:

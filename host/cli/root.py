@@ -6,16 +6,40 @@ import sys
 import click
 
 from host import __version__
-from host.cli.commands import agent, chat, doctor, logs, secret, serve, session, setup, status
+from host.cli.commands import (
+    agent,
+    approval,
+    audit,
+    chat,
+    doctor,
+    logs,
+    people,
+    rooms,
+    secret,
+    serve,
+    session,
+    setup,
+    status,
+)
 from host.cli.output import warn
 from host.errors import BerthError
 
 COMMANDS = (
     agent.agent,
+    approval.approval,
+    audit.audit,
+    audit.explain,
     chat.chat,
     chat.send,
     doctor.doctor,
     logs.logs,
+    people.member,
+    people.pair,
+    people.role,
+    people.user,
+    rooms.destination,
+    rooms.room,
+    rooms.wiring,
     secret.secret,
     serve.serve,
     session.session,
@@ -28,8 +52,11 @@ COMMANDS = (
     commands=COMMANDS, invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]}
 )
 @click.version_option(__version__, message="berth %(version)s")
+@click.option(
+    "--as", "acting_as", metavar="USER", help="Call the host with this user's authority, not the owner's."
+)
 @click.pass_context
-def berth(context: click.Context) -> None:
+def berth(context: click.Context, acting_as: str | None) -> None:
     """Connect chats to AI agents that run in sandboxes. With no command, start a chat.
 
     Data lives in BERTH_HOME. The exit status is 0, 1 for a failure, or 2 for misuse.

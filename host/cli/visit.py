@@ -14,6 +14,8 @@ import sys
 import time
 from collections.abc import Iterator
 
+import click
+
 from host.cli.client import Client, HostGone, Query, dial
 from host.cli.output import Json, warn
 from host.errors import BerthError
@@ -21,6 +23,7 @@ from host.home import Home
 
 JOIN_SECONDS = 600  # another command's host may be building the sandbox image
 RESTART_SECONDS = 10  # for a service manager to bring its host back, before a temporary one takes the home
+FINISH_SECONDS = 30
 PAUSE_SECONDS = 0.05
 
 
@@ -29,10 +32,11 @@ def current_home() -> Home:
 
 
 class Visit:
-    def __init__(self, home: Home, *, serving: bool) -> None:
+    def __init__(self, home: Home, *, serving: bool, acting_as: str | None = None) -> None:
         """With `serving`, only a host that answers messages will do."""
         self.home = home
-        self.client = Client(lambda: dial(home))
+        self.client = Client(lambda: dial(home), {"Berth-As": acting_as} if acting_as else None)
+        self._owner = Client(lambda: dial(home))
         self._serving = serving
         self._host: subprocess.Popen[str] | None = None
         self._left = False
@@ -45,7 +49,7 @@ class Visit:
         while (waited := time.monotonic() - began) < JOIN_SECONDS:
             fcntl.flock(self._lock, fcntl.LOCK_SH)
             try:
-                if not self._serving or self.client.get("status")["serving"]:
+                if not self._serving or self._owner.get("status")["serving"]:
                     dial(self.home).close()
                     return
             except HostGone:
@@ -61,6 +65,15 @@ class Visit:
             raise HostGone("The command is ending.")
         warn("The host has stopped. Reconnecting...")
         self.join(0 if self._host else RESTART_SECONDS)
+
+    def let_work_finish(self) -> None:
+        """If the host is this visit's own, give it a while to answer what the command has set off."""
+        deadline = time.monotonic() + FINISH_SECONDS
+        while self._host and time.monotonic() < deadline:
+            queues = self._owner.get("status")["queues"]
+            if not (queues["unanswered"] or queues["undelivered"]):
+                return
+            time.sleep(PAUSE_SECONDS)
 
     def leave(self) -> None:
         """Stop the host that this visit started, unless others are using it."""
@@ -108,7 +121,9 @@ class Visit:
 
 @contextlib.contextmanager
 def visiting(*, serving: bool = False) -> Iterator[Visit]:
-    visit = Visit(current_home(), serving=serving)
+    visit = Visit(
+        current_home(), serving=serving, acting_as=click.get_current_context().find_root().params["acting_as"]
+    )
     try:
         visit.join()
         yield visit

@@ -1,8 +1,8 @@
-"""Telling the admins."""
+"""Telling the owners."""
 
 import uuid
+from collections.abc import Callable
 
-from host.channels.local import ADMIN_CHAT
 from host.delivery.outbox import Outbox, Place
 from host.logs import Log
 from host.storage.database import Database
@@ -11,14 +11,16 @@ log = Log(__name__)
 
 
 class Alerts:
-    def __init__(self, database: Database, outbox: Outbox) -> None:
+    def __init__(self, database: Database, outbox: Outbox, owners_chats: Callable[[], list[str]]) -> None:
         self._database = database
         self._outbox = outbox
+        self._owners_chats = owners_chats
 
-    def send(self, text: str) -> None:
-        """Never raises: the trouble being reported may be that nothing can be written."""
+    def send(self, text: str, occasion: str | None = None) -> None:
+        """Each `occasion` is told once. It never raises: the trouble may be that nothing can be written."""
         try:
             with self._database.transaction():
-                self._outbox.tell(f"alert:{uuid.uuid4().hex}", Place(ADMIN_CHAT), text)
+                for chat_id in self._owners_chats():
+                    self._outbox.tell(f"alert:{occasion or uuid.uuid4().hex}:{chat_id}", Place(chat_id), text)
         except Exception:
             log.exception("alert.lost", alert=text)

@@ -91,6 +91,8 @@ class Courier:
             kind=message.kind,
             text=message.text,
             attachments=message.attachments,
+            buttons=message.buttons,
+            sender_name=message.sender_name,
             refers_to=earlier.platform_message_id if earlier else None,
         )
         async with asyncio.timeout(SEND_SECONDS):

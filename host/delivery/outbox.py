@@ -4,13 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from host.clock import Clock
-from host.history.chat_log import Message, MessageKind
+from host.history.chat_log import Button, Message, MessageKind
 from host.storage.database import Database
 from host.workers import Bell
 
 HOST_SENDER_ID = "berth"
 HOST_SENDER_NAME = "Berth"
-MESSAGE_COLUMNS = "messaging_group_id, thread_id, sender_id, sender_name, text, kind, refers_to, attachments"
+MESSAGE_COLUMNS = (
+    "messaging_group_id, thread_id, sender_id, sender_name, text, kind, {refers_to}, attachments, buttons"
+)
+REFERENT = "coalesce(refers_to, (SELECT n FROM outbox AS earlier WHERE earlier.key = outbox.refers_to_key))"
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,15 @@ class Queued:
     message: Message
 
 
+@dataclass(frozen=True)
+class Fate:
+    kind: MessageKind
+    sender: str
+    status: str
+    n: int | None
+    error: str | None
+
+
 class Outbox:
     """Call its writing methods inside the transaction that gives the reason for the message."""
 
@@ -52,27 +64,53 @@ class Outbox:
         self._bell = bell
         self._clock = clock
 
-    def add(self, key: str, message: Message, origin: Origin | None = None) -> None:
+    def add(
+        self, key: str, message: Message, origin: Origin | None = None, *, of_key: str | None = None
+    ) -> None:
         """Queue a message, unless one with this key was ever queued."""
         source = (origin.session_id, origin.message_out_id) if origin else (None, None)
         self._database.run(
-            f"""INSERT INTO outbox (key, session_id, message_out_id, created_at, {MESSAGE_COLUMNS})
-                VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO NOTHING""",
-            *(key, *source, self._clock.timestamp(), *message.columns()),
+            f"""INSERT INTO outbox (key, session_id, message_out_id, created_at, refers_to_key,
+                                    {MESSAGE_COLUMNS.format(refers_to="refers_to")})
+                VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO NOTHING""",
+            *(key, *source, self._clock.timestamp(), of_key, *message.columns()),
         )
         self._database.after_commit(lambda: self._bell.ring(message.chat_id))
 
-    def tell(self, key: str, place: Place, text: str, kind: MessageKind = "notice") -> None:
+    def tell(
+        self,
+        key: str,
+        place: Place,
+        text: str,
+        kind: MessageKind = "notice",
+        buttons: tuple[Button, ...] = (),
+    ) -> None:
         """Queue words of the host's own. The key names the occasion, so each is told once."""
         self.add(
             key,
-            Message(place.chat_id, place.thread_id, HOST_SENDER_ID, HOST_SENDER_NAME, text, kind, place.n),
+            Message(
+                place.chat_id,
+                place.thread_id,
+                HOST_SENDER_ID,
+                HOST_SENDER_NAME,
+                text,
+                kind,
+                place.n,
+                (),
+                buttons,
+            ),
         )
+
+    def revise(self, key: str, occasion: str, place: Place, text: str) -> None:
+        """Replace the text of the message that was queued under `key`, and take its buttons away."""
+        edit = Message(place.chat_id, place.thread_id, HOST_SENDER_ID, HOST_SENDER_NAME, text, "edit")
+        self.add(f"{key}:{occasion}", edit, of_key=key)
 
     def first(self, chat_id: str) -> Queued | None:
         return self._database.one(
             _queued,
-            f"""SELECT id, key, attempts, due, session_id, message_out_id, {MESSAGE_COLUMNS} FROM outbox
+            f"""SELECT id, key, attempts, due, session_id, message_out_id, {MESSAGE_COLUMNS.format(refers_to=REFERENT)}
+                FROM outbox
                 WHERE messaging_group_id = ? AND status = 'pending' ORDER BY id LIMIT 1""",
             chat_id,
         )
@@ -89,10 +127,14 @@ class Outbox:
     def count(self, status: str) -> int:
         return int(self._database.value("SELECT count(*) FROM outbox WHERE status = ?", status))
 
-    def delivered_as(self, origin: Origin) -> int | None:
-        """The `n` in chat history of an agent's message, if it has been delivered."""
+    def delivered_as(self, key: str) -> int | None:
+        """A message's `n` in chat history, if it has been delivered."""
         sql = "SELECT n FROM outbox WHERE key = ? AND status = 'delivered' AND kind = 'message'"
-        return self._database.one(int, sql, origin.key)
+        return self._database.one(int, sql, key)
+
+    def answers_to(self, chat_id: str, n: int) -> list[Fate]:
+        sql = "SELECT kind, sender_id, status, n, error FROM outbox WHERE refers_to = ? AND messaging_group_id = ?"
+        return self._database.all(Fate, sql, n, chat_id)
 
     def postpone(self, queued: Queued, attempts: int, due: float, error: str) -> None:
         sql = "UPDATE outbox SET attempts = ?, due = ?, error = ? WHERE id = ?"

@@ -69,7 +69,7 @@ def _results(turn: Sequence[Entry]) -> dict[UseTool, list[str]]:
 
 
 def _action(message: Heard) -> Action:
-    if message.kind == "chat":
+    if message.kind in ("chat", "agent"):
         for pattern, act in PHRASES:
             if found := re.fullmatch(pattern, message.text.strip(), re.IGNORECASE | re.DOTALL):
                 return act(found)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from agent_runner.protocol.codec import encode
+from agent_runner.protocol.codec import decode_any, encode
 from host.clock import Clock
 from host.history.feed import Feed
 from host.storage.database import Database
@@ -13,7 +13,16 @@ MessageKind = Literal["message", "notice", "edit", "reaction"]
 
 MAX_PAGE_BYTES = 8 * 1024 * 1024
 COLUMNS = """n, direction, platform_message_id, timestamp,
-             messaging_group_id, thread_id, sender_id, sender_name, text, kind, refers_to, attachments"""
+             messaging_group_id, thread_id, sender_id, sender_name, text, kind, refers_to, attachments, buttons"""
+
+
+@dataclass(frozen=True)
+class Button:
+    """Pressing it opens `url`, or sends `reply` as if it had been typed. So a press needs no path of its own."""
+
+    label: str
+    reply: str | None = None  # at most 64 bytes, which every platform can carry
+    url: str | None = None
 
 
 @dataclass(frozen=True)
@@ -28,15 +37,21 @@ class Message:
     kind: MessageKind = "message"
     refers_to: int | None = None
     attachments: tuple[Attachment, ...] = ()
+    buttons: tuple[Button, ...] = ()  # the text is complete without them
 
     @classmethod
     def from_columns(cls, *columns: Any) -> "Message":
-        fields = (*columns[:-1], decode_attachments(columns[-1]))
+        *plain, attachments, buttons = columns
+        fields = (
+            *plain,
+            decode_attachments(attachments),
+            () if buttons == "[]" else decode_any(tuple[Button, ...], buttons),
+        )
         return cls(*fields)
 
     def columns(self) -> tuple[str | int | None, ...]:
         where = (self.chat_id, self.thread_id, self.sender_id, self.sender_name)
-        return (*where, self.text, self.kind, self.refers_to, encode(self.attachments))
+        return (*where, self.text, self.kind, self.refers_to, encode(self.attachments), encode(self.buttons))
 
 
 @dataclass(frozen=True)
@@ -58,7 +73,7 @@ class ChatLog:
         now = self._clock.timestamp()
         n = self._database.value(
             f"""INSERT INTO chat_messages ({COLUMNS})
-                VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) RETURNING n""",
+                VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) RETURNING n""",
             *(direction, platform_message_id, now, *message.columns()),
         )
         self._database.after_commit(lambda: self._feed.changed(message.chat_id))
@@ -66,6 +81,27 @@ class ChatLog:
 
     def find(self, n: int) -> Logged | None:
         return self._database.one(_logged, f"SELECT {COLUMNS} FROM chat_messages WHERE n = ?", n)
+
+    def find_by_id(self, platform_message_id: str, chat_id: str | None = None) -> list[Logged]:
+        """The latest first."""
+        return self._database.all(
+            _logged,
+            f"""SELECT {COLUMNS} FROM chat_messages INDEXED BY chat_messages_by_id
+                WHERE platform_message_id = ?1 AND (?2 IS NULL OR messaging_group_id = ?2) ORDER BY n DESC LIMIT 20""",
+            *(platform_message_id, chat_id),
+        )
+
+    def latest_incoming(self, chat_id: str | None) -> Logged | None:
+        where = "messaging_group_id = ?" if chat_id else "? IS NULL"
+        sql = (
+            f"SELECT {COLUMNS} FROM chat_messages WHERE {where} AND direction = 'in' ORDER BY n DESC LIMIT 1"
+        )
+        return self._database.one(_logged, sql, chat_id)
+
+    def cut_down(self, n: int, characters: int) -> None:
+        """Keep only the start of a message, and none of its files."""
+        sql = "UPDATE chat_messages SET text = substr(text, 1, ?), attachments = '[]' WHERE n = ?"
+        self._database.run(sql, characters, n)
 
     def page(self, chat_id: str, after: int, limit: int) -> list[Logged]:
         """Up to `limit` messages, oldest first; fewer if they are large."""

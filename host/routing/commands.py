@@ -1,58 +1,108 @@
-"""Chat commands. They are parsed here and nowhere else, and all but /clear work without a sandbox."""
+"""Chat commands that act on sessions. They are parsed here and nowhere else, and gated by the sender's rank."""
 
-from collections.abc import Callable
-from typing import Literal
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
-from agent_runner.protocol.messages import InContent
+from host.access.people import People, Rank
+from host.audit import Audit
+from host.chats.wirings import Wiring
 from host.delivery.outbox import Outbox, Place
-from host.sessions.dispatches import Dispatches
+from host.errors import BerthError
+from host.history.chat_log import Logged
+from host.routing.engagement import Listener
 from host.sessions.registry import Session
+from host.storage.database import Database
 
-Command = Literal["stop", "clear", "status", "help"]
-
-COMMANDS: dict[Command, str] = {
-    "stop": "interrupt the agent, and drop the messages that it has not answered",
-    "clear": "start the conversation afresh; the agent's files stay",
-    "status": "show the agent, its model and what it is doing",
-    "help": "show this list",
-}
+MAX_COMMAND_CHARACTERS = 2000
 
 
-def parse_command(text: str) -> Command | None:
-    """A command is a whole message, so "/etc/hosts is empty" and "/stop the war" go to the agent."""
-    word = text.strip().lower()
-    return next((command for command in COMMANDS if word == f"/{command}"), None)
+@dataclass(frozen=True)
+class Call:
+    name: str
+    user_id: str
+    place: Place
+    listeners: Sequence[Listener]  # the agents that it is meant for
 
 
+@dataclass(frozen=True)
+class Command:
+    purpose: str
+    needs: Rank  # with each agent that it acts on
+    run: Callable[[Call, list[Session]], str | None]  # returns the reply, unless an agent will give it
+    in_own_chat: Rank | None = (
+        None  # what suffices in the sender's own direct chat, where nobody else is affected
+    )
+    aliases: tuple[str, ...] = ()
+
+
+def split_command(text: str) -> tuple[str, str] | None:
+    """A command's name and what follows it. `!` serves where a platform keeps `/` for itself, as Slack does."""
+    found = (
+        re.fullmatch(r"[/!]([A-Za-z]+)(?:\s+(.*))?", text.strip(), re.DOTALL)
+        if len(text) <= MAX_COMMAND_CHARACTERS
+        else None
+    )
+    return (found[1].lower(), found[2] or "") if found else None
+
+
+@dataclass(frozen=True)
 class Commands:
-    def __init__(self, dispatches: Dispatches, outbox: Outbox, describe: Callable[[Session], str]) -> None:
-        self._dispatches = dispatches
-        self._outbox = outbox
-        self._describe = describe
+    database: Database
+    people: People
+    outbox: Outbox
+    audit: Audit
+    known: dict[str, Command] = field(default_factory=dict)
 
-    def run(self, command: Command, place: Place, sessions: list[Session]) -> None:
-        match command:
-            case (
-                "clear"
-            ):  # the conversation is in the sandbox's mailbox, and this must keep its place in line
-                for session in sessions:
-                    self._dispatches.add(session.id, f"m{place.n}", "command", InContent("clear"), place)
-                return
-            case "stop":
-                reply = self._stop(place, sessions)
-            case "status":
-                reply = "\n\n".join(map(self._describe, sessions))
-            case "help":
-                reply = "\n".join(f"- `/{name}`: {purpose}" for name, purpose in COMMANDS.items())
-        self._outbox.tell(f"command:{place.n}", place, reply, "message")
+    def register(self, **commands: Command) -> None:
+        self.known.update(commands)
 
-    def _stop(self, place: Place, sessions: list[Session]) -> str:
-        dropped = [dispatch for session in sessions for dispatch in self._dispatches.withdraw(session.id)]
-        elsewhere = {(each.chat_id, each.thread_id): each.place for each in dropped}
-        elsewhere.pop((place.chat_id, place.thread_id), None)
-        for other in filter(None, elsewhere.values()):
-            self._outbox.tell(f"stopped:{other.n}", other, "The agent was stopped before it answered this.")
-        count = len({dispatch.id for dispatch in dropped})
-        if count > 1:
-            return f"Stopped. {count} messages will not be answered."
-        return "Stopped." if count else "Nothing to stop."
+    def parse(self, logged: Logged, listeners: Sequence[Listener]) -> Call | None:
+        """Only an agent's name may follow, so "/etc/hosts is empty" and "/stop the war" go to the agent."""
+        message = logged.message
+        if message.attachments or (parts := split_command(message.text)) is None:
+            return None
+        word, agent = parts[0], parts[1].removeprefix("@").lower()
+        name = next((name for name, each in self.known.items() if word == name or word in each.aliases), None)
+        meant = [each for each in listeners if agent in ("", each.wiring.agent.lower())]
+        place = Place(message.chat_id, message.thread_id, logged.n)
+        return Call(name, message.sender_id, place, meant) if name and meant else None
+
+    def run(self, call: Call, session_of: Callable[[Wiring], Session]) -> None:
+        command = self.known[call.name]
+        permitted = [each for each in call.listeners if each.rank >= self._needs(command, call, each.wiring)]
+        agents = [each.wiring.agent for each in permitted]
+        try:
+            if not permitted:
+                whom = command.needs.describe(call.listeners[0].wiring.agent)
+                self.people.forbid(
+                    call.user_id,
+                    f"/{call.name} in {call.place.chat_id}",
+                    f"Only {whom} may use /{call.name}.",
+                )
+            with self.database.transaction():
+                reply = command.run(call, [session_of(each.wiring) for each in permitted])
+                if command.needs > Rank.MEMBER:
+                    subject = {"command": call.name, "chat": call.place.chat_id, "agents": agents}
+                    self.audit.record("command.run", call.user_id, "success", subject)
+        except BerthError as refusal:
+            reply = str(refusal)
+        if reply:
+            self.outbox.tell(f"command:{call.place.n}", call.place, reply, "message")
+
+    def help(self, call: Call, sessions: list[Session]) -> str:
+        def is_offered(command: Command) -> bool:
+            return any(each.rank >= self._needs(command, call, each.wiring) for each in call.listeners)
+
+        lines = [
+            f"- `/{name}`: {command.purpose}" for name, command in self.known.items() if is_offered(command)
+        ]
+        if self.people.best_rank(call.user_id) >= Rank.AGENT_ADMIN:
+            lines.append("- `/approvals`, `/approve ID`, `/deny ID [reason]`: see and decide requests")
+        return "\n".join(lines)
+
+    def _needs(self, command: Command, call: Call, wiring: Wiring) -> Rank:
+        if command.in_own_chat is None or wiring.session_mode == "agent-shared":
+            return command.needs
+        is_own = any(user.direct_chat == call.place.chat_id for user in self.people.users(call.user_id))
+        return command.in_own_chat if is_own else command.needs

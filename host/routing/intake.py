@@ -4,64 +4,58 @@ from dataclasses import dataclass
 
 from agent_runner.protocol.messages import MAX_FILES, MAX_TEXT_BYTES, MIB, is_file_name
 from host.channels.channel import Incoming, chat_id
+from host.chats.chats import Chats
 from host.errors import Invalid, TooLarge
 from host.history.chat_log import ChatLog, Message
+from host.literals import shorten
 from host.logs import Log
-from host.routing.router import Outcome, Router
+from host.routing.outcomes import Accepted, Outcomes
+from host.routing.router import Router
 from host.storage.database import Database
 
 log = Log(__name__)
 
+MAX_NAME_CHARACTERS = 128
+
 
 @dataclass(frozen=True)
-class Accepted:
-    n: int
-    outcome: Outcome
-    repeat: bool = True
-
-
 class Intake:
-    def __init__(self, database: Database, chat_log: ChatLog, router: Router) -> None:
-        self._database = database
-        self._chat_log = chat_log
-        self._router = router
+    database: Database
+    chats: Chats
+    chat_log: ChatLog
+    outcomes: Outcomes
+    router: Router
 
     async def accept(self, incoming: Incoming) -> Accepted:
         """Store and route a message in one transaction. A repeat changes nothing."""
         _check(incoming)
         chat = chat_id(incoming.channel_type, incoming.platform_id)
-        accepted = await self._database.write_soon(lambda: self._store(chat, incoming))
+        accepted = await self.database.write_soon(lambda: self._store(chat, incoming))
         if not accepted.repeat:
             log.info("message.accepted", chat=chat, n=accepted.n, outcome=accepted.outcome)
         return accepted
 
-    def _store(self, chat: str, incoming: Incoming) -> Accepted:
-        if earlier := self.find(chat, incoming.account, incoming.platform_message_id):
+    def _store(self, key: str, incoming: Incoming) -> Accepted:
+        if earlier := self.outcomes.find(key, incoming.account, incoming.platform_message_id):
             return earlier
+        name = incoming.chat_name and shorten(incoming.chat_name, MAX_NAME_CHARACTERS)
+        chat = self.chats.ensure(key, name, is_group=incoming.is_group)
+        answered = (
+            self.chat_log.find_by_id(incoming.address.reply_to, key) if incoming.address.reply_to else []
+        )
         message = Message(
-            chat_id=chat,
+            chat_id=key,
             thread_id=incoming.thread_id,
             sender_id=incoming.sender_id,
-            sender_name=incoming.sender_name,
+            sender_name=shorten(incoming.sender_name, MAX_NAME_CHARACTERS),
             text=incoming.text,
+            refers_to=answered[0].n if answered else None,
             attachments=incoming.attachments,
         )
-        logged = self._chat_log.add("in", incoming.platform_message_id, message)
-        outcome = self._router.route(logged)
-        self._database.run(
-            """INSERT INTO intake (messaging_group_id, platform_message_id, account, n, outcome)
-               VALUES (?, ?, ?, ?, ?)""",
-            *(chat, incoming.platform_message_id, incoming.account, logged.n, outcome),
-        )
+        logged = self.chat_log.add("in", incoming.platform_message_id, message)
+        outcome = self.router.route(chat, logged, incoming.address)
+        self.outcomes.add(logged, incoming.account, outcome)
         return Accepted(logged.n, outcome, repeat=False)
-
-    def find(self, chat: str, account: str, platform_message_id: str) -> Accepted | None:
-        return self._database.one(
-            Accepted,
-            """SELECT n, outcome FROM intake
-               WHERE messaging_group_id = ? AND platform_message_id = ? AND account = ?""",
-            *(chat, platform_message_id, account),
-        )
 
 
 def _check(incoming: Incoming) -> None:

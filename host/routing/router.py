@@ -1,53 +1,133 @@
-"""Deciding which sessions get a message."""
+"""Deciding what a message is, and which sessions get it."""
 
-from typing import Literal
+from dataclasses import dataclass
 
-from agent_runner.protocol.messages import InContent
-from host.channels.local import OWNER
-from host.delivery.outbox import Outbox, Place
-from host.history.chat_log import Logged
-from host.routing.chats import Chats, Wiring
-from host.routing.commands import Commands, parse_command
+from agent_runner.protocol.messages import InContent, Quote
+from host.access.people import People, Rank
+from host.access.strangers import Strangers
+from host.channels.channel import Address
+from host.channels.local import LOCAL
+from host.chats.chats import Chat
+from host.chats.wirings import Wiring, Wirings
+from host.delivery.outbox import Place
+from host.history.chat_log import ChatLog, Logged
+from host.literals import shorten
+from host.requests.questions import Questions
+from host.routing.commands import Commands
+from host.routing.engagement import Listener, Ruling, Utterance, admits, named_in, rule
+from host.routing.holding import Holding
+from host.routing.outcomes import Outcome, Outcomes
+from host.routing.replies import Replies
 from host.sessions.dispatches import Dispatches
 from host.sessions.registry import Session, Sessions
 
-Outcome = Literal["dispatched", "command", "held", "unwired"]
-
-UNWIRED = "No agent is connected to this chat."
+MAX_QUOTE_CHARACTERS = 1000
 
 
+@dataclass(frozen=True)
 class Router:
-    def __init__(
-        self, chats: Chats, sessions: Sessions, dispatches: Dispatches, commands: Commands, outbox: Outbox
-    ) -> None:
-        self._chats = chats
-        self._sessions = sessions
-        self._dispatches = dispatches
-        self._commands = commands
-        self._outbox = outbox
+    wirings: Wirings
+    people: People
+    strangers: Strangers
+    holding: Holding
+    replies: Replies
+    commands: Commands
+    questions: Questions
+    sessions: Sessions
+    dispatches: Dispatches
+    chat_log: ChatLog
+    outcomes: Outcomes
 
-    def route(self, logged: Logged) -> Outcome:
-        """Call it inside the transaction that stores the message."""
+    def route(self, chat: Chat, logged: Logged, address: Address) -> Outcome:
+        """Call it inside the transaction that stores the message, or that releases it."""
         message = logged.message
-        if message.sender_id != OWNER:
-            return "held"
-        place = Place(message.chat_id, message.thread_id, logged.n)
-        sessions = [
-            self._session(wiring, message.thread_id) for wiring in self._chats.wirings(message.chat_id)
-        ]
-        if not sessions:
-            self._outbox.tell(f"unwired:{logged.n}", place, UNWIRED)
-            return "unwired"
-        if not message.attachments and (command := parse_command(message.text)):
-            self._commands.run(command, place, sessions)
-            return "command"
-        names = tuple(attachment.name for attachment in message.attachments)
-        content = InContent(message.text, message.sender_name, message.sender_id, names)
-        for session in sessions:
-            self._dispatches.add(session.id, f"m{logged.n}", "chat", content, place, message.attachments)
-        return "dispatched"
+        if outcome := self.replies.handle(chat, logged):
+            return outcome
+        if chat.denied_at:
+            self.strangers.turned_away(message, "the chat is blocked")
+            return "refused"
+        wirings = self.wirings.of_chat(chat.id)
+        if not wirings:
+            return self.holding.hold_for_chat(chat, logged, address)
+
+        listeners = [self._listener(wiring, logged) for wiring in wirings]
+        admitted = [each for each in listeners if admits(chat, each.wiring, each.rank)]
+        if admitted:
+            self.people.know(message.sender_id, message.sender_name)
+            if not chat.is_group and not chat.id.startswith(f"{LOCAL}:"):
+                self.people.note_direct_chat(message.sender_id, chat.id)
+            if call := self.commands.parse(logged, admitted):
+                self.commands.run(call, lambda wiring: self._session(wiring, message.thread_id))
+                return "command"
+
+        answered = self.chat_log.find(message.refers_to) if message.refers_to else None
+        rulings = rule(chat, _utterance(logged, address, answered, wirings), listeners)
+        self.outcomes.note_rulings(logged.n, rulings)
+        for ruling in rulings:
+            if ruling.verdict in ("engaged", "context"):
+                self._dispatch(ruling, logged, address, answered)
+        return self._conclude(chat, logged, address, rulings, is_admitted=bool(admitted))
+
+    def _conclude(
+        self, chat: Chat, logged: Logged, address: Address, rulings: list[Ruling], *, is_admitted: bool
+    ) -> Outcome:
+        by_verdict = {ruling.verdict: ruling for ruling in reversed(rulings)}
+        if "engaged" in by_verdict:
+            return "dispatched"
+        if held := by_verdict.get("held"):
+            return self.holding.hold_for_sender(chat, held.wiring.agent, logged, address)
+        if is_admitted and "refused" not in by_verdict:
+            return "ignored"
+        self.strangers.turned_away(logged.message, by_verdict.get("refused", rulings[0]).reason)
+        return "refused"
+
+    def _listener(self, wiring: Wiring, logged: Logged) -> Listener:
+        rank: Rank = self.people.rank(logged.message.sender_id, wiring.agent)
+        is_stuck = wiring.engage == "mention-sticky" and self.wirings.is_stuck(
+            wiring, logged.message.thread_id
+        )
+        return Listener(wiring, rank, is_stuck)
+
+    def _dispatch(self, ruling: Ruling, logged: Logged, address: Address, answered: Logged | None) -> None:
+        wiring, message, engaged = ruling.wiring, logged.message, ruling.verdict == "engaged"
+        thread = message.thread_id
+        if thread is None and engaged and wiring.session_mode == "per-thread":
+            thread = address.opens_thread
+        session = self._session(wiring, thread)
+        quote = address.quote or (answered and Quote(answered.message.sender_name, answered.message.text))
+        content = InContent(
+            message.text,
+            message.sender_name,
+            message.sender_id,
+            tuple(attachment.name for attachment in message.attachments),
+            Quote(quote.sender, shorten(quote.text, MAX_QUOTE_CHARACTERS)) if quote else None,
+        )
+        place = Place(message.chat_id, thread, logged.n)
+        self.dispatches.add(
+            session.id,
+            f"m{logged.n}",
+            "chat",
+            content,
+            place,
+            message.attachments,
+            trigger=engaged,
+            user_id=message.sender_id,
+        )
+        if engaged:
+            if wiring.engage == "mention-sticky":
+                self.wirings.stick(wiring, thread)
+            for question in self.questions.open_in(message.chat_id):
+                if (question.origin.session_id, question.place.thread_id) == (session.id, thread):
+                    self.questions.close(question, "No option was chosen: a message came instead.")
 
     def _session(self, wiring: Wiring, thread_id: str | None) -> Session:
-        chat = None if wiring.session_mode == "agent-shared" else wiring.chat_id
+        chat = None if wiring.session_mode == "agent-shared" else wiring.chat
         thread = thread_id if wiring.session_mode == "per-thread" else None
-        return self._sessions.find_or_create(wiring.agent_id, chat, thread)
+        return self.sessions.find_or_create(wiring.agent, chat, thread)
+
+
+def _utterance(logged: Logged, address: Address, answered: Logged | None, wirings: list[Wiring]) -> Utterance:
+    agents = [wiring.agent for wiring in wirings]
+    replied_to = (agent for agent in agents if answered and answered.message.sender_id == f"agent:{agent}")
+    text = logged.message.text
+    return Utterance(text, address.mentioned, named_in(text, agents) or frozenset(replied_to))

@@ -1,35 +1,100 @@
 """Where a session may send. The collector asks here, and never trusts the copy in inbound.db."""
 
+import re
 from dataclasses import dataclass
 
-from host.channels.channel import split_chat_id
+from agent_runner.protocol.messages import AGENT_CHANNEL
+from host.channels.channel import chat_id, split_chat_id
+from host.chats.wirings import Wirings
+from host.clock import Clock
+from host.errors import Conflict, Invalid, NotFound
 from host.sessions.dispatches import Dispatches
-from host.sessions.registry import Session
+from host.sessions.registry import Session, Sessions
+from host.storage.database import Database
+from host.workers import Bell
 
 
 @dataclass(frozen=True)
 class Destination:
-    """A row of `destinations` in inbound.db."""
+    agent: str
+    name: str  # what the agent calls it
+    target: str  # a chat's id, or `agent:NAME`
 
-    name: str
-    display_name: str
-    type: str
-    channel_type: str
-    platform_id: str
-    agent_group_id: str | None = None
+    def row(self) -> tuple[str | None, ...]:
+        """As a row of `destinations` in inbound.db."""
+        channel, name = split_chat_id(self.target)
+        is_agent = channel == AGENT_CHANNEL
+        return (
+            self.name,
+            self.target,
+            "agent" if is_agent else "channel",
+            channel,
+            name,
+            name if is_agent else None,
+        )
 
 
+@dataclass(frozen=True)
 class Destinations:
-    def __init__(self, dispatches: Dispatches) -> None:
-        self._dispatches = dispatches
+    """Call its writing methods inside a transaction."""
 
-    def of(self, session: Session) -> list[Destination]:
-        if session.chat_id is None:
-            return []
-        return [Destination(session.chat_id, session.chat_id, "channel", *split_chat_id(session.chat_id))]
+    database: Database
+    wirings: Wirings
+    sessions: Sessions
+    dispatches: Dispatches
+    bell: Bell
+    clock: Clock
 
-    def allows(self, session: Session, chat_id: str, thread_id: str | None) -> bool:
-        """A session may write in its own chat, and in any thread from which it was given a message."""
-        if (chat_id, thread_id) == (session.chat_id, session.thread_id):
+    def of(self, agent_id: str | None) -> list[Destination]:
+        """One agent's, or all."""
+        return self.database.all(
+            lambda agent, name, kind, target: Destination(
+                agent, name, chat_id(AGENT_CHANNEL, target) if kind == "agent" else target
+            ),
+            f"""SELECT agent_group_id, local_name, target_type, target_id FROM agent_destinations
+                WHERE {"agent_group_id = ?" if agent_id else "? IS NULL"} ORDER BY 1, 2""",
+            agent_id,
+        )
+
+    def add(self, destination: Destination) -> None:
+        if not re.fullmatch(r"[\w][\w.@-]{0,63}", destination.name):
+            raise Invalid("A destination's name is up to 64 letters, digits and _.@-. Give one with --name.")
+        channel, name = split_chat_id(destination.target)
+        target = ("agent", name) if channel == AGENT_CHANNEL else ("channel", destination.target)
+        if target == ("agent", destination.agent):
+            raise Invalid("An agent cannot be its own destination.")
+        added = self.database.run(
+            "INSERT INTO agent_destinations VALUES (?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+            *(destination.agent, destination.name, *target, self.clock.timestamp()),
+        )
+        if not added and destination not in self.of(destination.agent):
+            raise Conflict(
+                f"The agent {destination.agent} already has another destination {destination.name}."
+            )
+        self._project(destination.agent)
+
+    def remove(self, agent_id: str, name: str) -> None:
+        sql = "DELETE FROM agent_destinations WHERE agent_group_id = ? AND local_name = ?"
+        if not self.database.run(sql, agent_id, name):
+            raise NotFound(
+                f"The agent has no destination {name[:80]!r}. `berth destination list` shows them."
+            )
+        self._project(agent_id)
+
+    def allows(self, session: Session, chat: str, thread_id: str | None) -> bool:
+        """A session may answer where it was spoken to, while that is wired, and write to its agent's destinations."""
+        own = (chat, thread_id) == (session.chat_id, session.thread_id)
+        if own and chat == chat_id(AGENT_CHANNEL, session.agent_id):
             return True
-        return self._dispatches.came_from(session.id, chat_id, thread_id)
+        if (own or self.dispatches.came_from(session.id, chat, thread_id)) and self.wirings.find(
+            chat, session.agent_id
+        ):
+            return True
+        return thread_id is None and any(each.target == chat for each in self.of(session.agent_id))
+
+    def _project(self, agent_id: str) -> None:
+        def ring_running() -> None:
+            for session_id in self.sessions.running(agent_id):
+                self.bell.ring(session_id)
+
+        self.database.after_commit(ring_running)

@@ -24,7 +24,7 @@ Ending = Literal["completed", "failed", "withdrawn"]
 MAX_CONTEXT = 100  # open messages of one session that want no answer; older ones give way
 WINDOW = 300  # open messages that a runner is shown at once; above MAX_CONTEXT, so it always has a trigger
 
-COLUMNS = 'id, kind, "trigger", status, tries, replied, n, messaging_group_id, thread_id'
+COLUMNS = 'id, kind, "trigger", status, tries, replied, n, messaging_group_id, thread_id, user_id, chain'
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class Dispatch:
     n: int | None
     chat_id: str | None
     thread_id: str | None
+    user_id: str | None  # the person for whom the agent acts in answering it
+    chain: str | None  # the dispatch that set agents talking, if it is not this one
 
     @property
     def place(self) -> Place | None:
@@ -77,14 +79,16 @@ class Dispatches:
         attachments: tuple[Attachment, ...] = (),
         *,
         trigger: bool = True,
+        user_id: str | None = None,
+        chain: str | None = None,
     ) -> None:
         """Give a message to a session, unless it was given one with this id before."""
         where = (place.n, place.chat_id, place.thread_id) if place else (None, None, None)
         self._database.run(
             """INSERT INTO dispatches (session_id, id, kind, "trigger", n, messaging_group_id, thread_id,
-                                       timestamp, attachments, content)
-               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (session_id, id) DO NOTHING""",
-            *(session_id, dispatch_id, kind, trigger, *where),
+                                       user_id, chain, timestamp, attachments, content)
+               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (session_id, id) DO NOTHING""",
+            *(session_id, dispatch_id, kind, trigger, *where, user_id, chain),
             *(self._clock.timestamp(), encode(attachments), encode(content)),
         )
         if trigger:
@@ -130,6 +134,10 @@ class Dispatches:
                  WHERE session_id = ? AND messaging_group_id = ? AND thread_id IS ? LIMIT 1"""
         return self._database.value(sql, session_id, chat_id, thread_id) is not None
 
+    def is_open_in_chain(self, chain: str) -> bool:
+        sql = "SELECT 1 FROM dispatches WHERE status = 'open' AND chain IS NOT NULL AND chain = ? LIMIT 1"
+        return self._database.value(sql, chain) is not None
+
     def waiting_sessions(self) -> list[str]:
         """The sessions that owe an answer, the longest waiting first."""
         return self._database.all(
@@ -163,9 +171,9 @@ class Dispatches:
             )
         self.announce(dispatches)
 
-    def withdraw(self, session_id: str) -> list[Dispatch]:
-        """Take back all that the session has not answered, which stops its turn. Return what was taken."""
-        unanswered = self.unanswered(session_id)
+    def withdraw(self, session_id: str, chat_id: str | None = None) -> list[Dispatch]:
+        """Take back what the session has not answered, from one chat or all, which stops its turn."""
+        unanswered = [each for each in self.unanswered(session_id) if chat_id in (None, each.chat_id)]
         self.end(session_id, unanswered, "withdrawn")
         self._database.after_commit(lambda: self._bell.ring(session_id))
         return unanswered

@@ -94,9 +94,7 @@ class InboundWriter:
                 if post.destinations is not None:
                     database.run("DELETE FROM destinations")
                     for destination in post.destinations:
-                        database.run(
-                            "INSERT INTO destinations VALUES (?, ?, ?, ?, ?, ?)", *astuple(destination)
-                        )
+                        database.run("INSERT INTO destinations VALUES (?, ?, ?, ?, ?, ?)", *destination.row())
         return highest_seq
 
     def _insert(self, letter: Letter, seq: int) -> None:

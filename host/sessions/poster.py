@@ -57,7 +57,7 @@ class Poster:
             key: self._dispatches.find(self._session.id, key) for key in self.pending if key not in window
         }
         receipts = self._receipts.after(self._session.id, self._last_receipt)
-        destinations = self._destinations.of(self._session)
+        destinations = self._destinations.of(self._session.agent_id)
         return Post(letters, ended, receipts, None if destinations == self._projected else destinations)
 
     def can_wait(self, post: Post) -> bool:

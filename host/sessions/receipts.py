@@ -35,6 +35,9 @@ class Receipts:
     def delivered(self, origin: Origin, platform_message_id: str) -> None:
         self._add(origin, platform_message_id, "delivered", "")
 
+    def answered(self, origin: Origin, answer: str) -> None:
+        self._add(origin, None, "delivered", answer)
+
     def refused(self, origin: Origin, reason: str) -> None:
         self._add(origin, None, "failed", reason)
 

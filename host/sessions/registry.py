@@ -79,6 +79,19 @@ class Sessions:
             *(agent_id, limit),
         )
 
+    def of_chat(self, chat_id: str, agent_id: str) -> list[Session]:
+        """The agent's active sessions that may be answering this chat."""
+        return self._database.all(
+            Session,
+            f"""SELECT {COLUMNS} FROM sessions WHERE (messaging_group_id = ? OR messaging_group_id IS NULL)
+                AND agent_group_id = ? AND status = 'active'""",
+            *(chat_id, agent_id),
+        )
+
+    def running(self, agent_id: str) -> list[str]:
+        sql = "SELECT id FROM sessions INDEXED BY sessions_running WHERE container_status = 'running' AND agent_group_id = ?"
+        return self._database.all(str, sql, agent_id)
+
     def note_news(self, session_id: str) -> None:
         self._database.run(
             """UPDATE sessions SET last_active = ?, retry_due = min(retry_due, ?) WHERE id = ?;

@@ -1,4 +1,4 @@
-"""`[sessions]` in config.toml."""
+"""`[sessions]` and `[delegation]` in config.toml."""
 
 from pydantic import Field
 
@@ -15,3 +15,10 @@ class SessionSettings(Section):
     lock_seconds: float = Field(default=5, gt=0)  # for a lock on a mailbox to be released
     retry_seconds: float = Field(default=1, gt=0)  # the first pause between retries; it doubles
     drain_seconds: float = Field(default=10, ge=0)  # for turns to finish when the host is told to stop
+
+
+class DelegationSettings(Section):
+    max_hops: int = Field(
+        default=12, ge=1, le=200
+    )  # messages that agents may send each other over one request
+    per_minute: int = Field(default=30, ge=1)  # for each sending agent

@@ -75,7 +75,7 @@ class Shift:
         self._slot = slot
         self._settings = settings
         self._profile = parts.profiles.current(agent)
-        self._limits = self._profile.settings.limits
+        self._shape = self._profile.sandbox_shape
         self._mailroom = Mailroom(folders, parts.files, settings.lock_seconds)
         self._allowance = Allowance()
         self._configured: Configure | None = None
@@ -112,7 +112,7 @@ class Shift:
             folders.outbound,
             self._agent.folder,
             self._agent.workspace,
-            self._limits,
+            self._profile.settings.limits,
         )
         try:
             async with asyncio.timeout(self._settings.start_seconds):
@@ -223,8 +223,8 @@ class Shift:
             line.tell(configure)
 
     def _is_outdated(self) -> bool:
-        """Whether container.json now asks for limits that take a new sandbox."""
-        return self._profile.settings.limits != self._limits
+        """Whether container.json now asks for what takes a new sandbox."""
+        return self._profile.sandbox_shape != self._shape
 
     def _admit(self) -> Caller:
         self._allowance.model_calls -= 1

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from host.agents.groups import AgentGroups
-from host.history.feed import LiveEvent
 from host.logs import Log
 from host.problems import Problems
 from host.sandboxes.sandbox import SandboxError
 from host.sessions.dispatches import Dispatches
 from host.sessions.folders import SessionFolders
+from host.sessions.provisions import Provisions
 from host.sessions.registry import Session, Sessions
 from host.sessions.setbacks import LONGEST_PAUSE_SECONDS, Setback
 from host.sessions.settings import SessionSettings
@@ -25,6 +25,7 @@ class Supervisor:
     def __init__(
         self,
         parts: ShiftParts,
+        provisions: Provisions,
         root: Path,
         agents: AgentGroups,
         sessions: Sessions,
@@ -35,6 +36,7 @@ class Supervisor:
     ) -> None:
         self.slots = Slots(settings, parts.clock)
         self._parts = parts
+        self._provisions = provisions
         self._root = root
         self._agents = agents
         self._sessions = sessions
@@ -76,7 +78,7 @@ class Supervisor:
 
     async def _attend(self, session_id: str, wake: asyncio.Event) -> None:
         while session := await self._await_retry(session_id, wake):
-            if cause := await self._prepare_sandbox():
+            if cause := await self._prepare_sandbox(session.agent_id):
                 setback: Setback | None = Setback("failed", cause)
             else:
                 setback = await self._work_shift(session, wake)
@@ -110,16 +112,8 @@ class Supervisor:
             finally:
                 del self._on_shift[session.id]
 
-    async def _prepare_sandbox(self) -> str | None:
-        """Return why sandboxes cannot be started, if they cannot."""
-
-        def show(step: str) -> None:
-            log.info("sandbox.preparing", step=step)
-            self._parts.feed.show_everywhere(LiveEvent("progress", step))
-
-        try:
-            await self._parts.sandbox.prepare(show)
-        except SandboxError as error:
-            self._parts.setbacks.report_cannot_start(str(error))
-            return str(error)
-        return None
+    async def _prepare_sandbox(self, agent_id: str | None = None) -> str | None:
+        """Return why no sandbox can be started, if none can."""
+        if cause := await self._provisions.prepare(self._agents.get(agent_id) if agent_id else None):
+            self._parts.setbacks.report_cannot_start(cause)
+        return cause

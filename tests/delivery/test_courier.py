@@ -64,7 +64,7 @@ class Office:
         self.dispatches = Dispatches(database, sessions, Bell(), Rush(clock), feed, clock)
         self.receipts = Receipts(database, self.dispatches, Bell(), clock)
         self.session = sessions.find_or_create("main", "chat:a", None).id
-        alerts = Alerts(database, self.outbox)
+        alerts = Alerts(database, self.outbox, lambda: ["local:admin"])
         channels = {"chat": channel, "local": SoundChannel()}
         redact = lambda text: text.replace("hunter2", "[secret]")  # noqa: E731
         self.courier = Courier(

@@ -28,10 +28,17 @@ class Message:
     kind: str
     text: str
     id: str
+    sender: str
     sender_name: str
     thread: str | None
     refers_to: int | None
     attachments: list[Json]
+
+
+@dataclass(frozen=True)
+class Posted:
+    n: int
+    outcome: str
 
 
 @dataclass(frozen=True)
@@ -57,28 +64,34 @@ def new_id() -> str:
 
 
 class Conversation:
-    def __init__(self, visit: Visit, name: str, thread: str | None = None) -> None:
+    def __init__(self, visit: Visit, name: str, thread: str | None = None, sender: str | None = None) -> None:
         self.name = name
         self.thread = thread
+        self.sender = sender
         self.visit = visit
         self._client = visit.client
         self._rejoining = threading.Lock()
 
-    def post(self, message_id: str, text: str, files: Sequence[Path] = ()) -> int:
-        """Send a message, and return its `n` once the host has it on disk."""
+    def post(self, message_id: str, text: str, files: Sequence[Path] = ()) -> Posted:
+        """Send a message, and return once the host has it on disk."""
         if re.search(r"[\ud800-\udfff]", text):
             raise Invalid("The message is not UTF-8 or UTF-16 text.")
         body = {
             "id": message_id,
             "text": text,
             "thread": self.thread,
+            "sender": self.sender,
             "attachments": [self._upload(path) for path in files],
         }
-        return int(self._insist(lambda: self._client.post("chats", self.name, "messages", body=body))["n"])
+        return Posted(
+            **_fields(
+                Posted, self._insist(lambda: self._client.post("chats", self.name, "messages", body=body))
+            )
+        )
 
     def latest(self, count: int) -> list[Message]:
         page = self._insist(lambda: self._client.get("chats", self.name, "messages", last=count))
-        return [_build(Message, message) for message in page["messages"]]
+        return [Message(**_fields(Message, message)) for message in page["messages"]]
 
     def settled(self, message_id: str) -> Settled:
         """Wait until all that is to be said about a message has been."""
@@ -96,7 +109,7 @@ class Conversation:
                 for name, data in self._client.events("chats", self.name, "events", after=after, until=until):
                     if name not in EVENTS:
                         continue
-                    yield (event := _build(EVENTS[name], data))
+                    yield (event := EVENTS[name](**_fields(EVENTS[name], data)))
                     if isinstance(event, Settled):
                         return
                     if isinstance(event, Message):
@@ -140,6 +153,6 @@ class Conversation:
             self.visit.rejoin()
 
 
-def _build(shape: Any, data: Json) -> Any:
+def _fields(shape: Any, data: Json) -> dict[str, Any]:
     """A later host may send more fields than these."""
-    return shape(*(data[field.name] for field in fields(shape)))
+    return {field.name: data[field.name] for field in fields(shape)}

@@ -27,9 +27,10 @@ def exchange_lines(conversation: Conversation, lines: Iterable[str]) -> bool:
 def exchange(
     conversation: Conversation, text: str, files: Sequence[Path] = (), *, as_json: bool = False
 ) -> bool:
-    """Send a message and print what comes of it. Return whether it was answered."""
+    """Send a message and print what comes of it. Return false if it should have been answered and was not."""
     message_id = new_id()
-    n = conversation.post(message_id, text, files)
+    posted = conversation.post(message_id, text, files)
+    n = posted.n
     said = []
     for event in conversation.follow(n, until=message_id):
         match event:
@@ -38,20 +39,22 @@ def exchange(
             case Message(direction="out") if event.thread == conversation.thread:
                 said.append(event)
                 if not as_json:
-                    _print(conversation, event, n)
+                    _print(conversation, event, 0 if posted.outcome == "answer" else n)
             case Settled(state, detail):
                 if as_json:
                     outcome = {"id": message_id, "n": n, "state": state, "detail": detail, "messages": said}
                     show(outcome, str, as_json=True)
                 elif detail or state == "stopped":
                     warn(detail or "The message was stopped before it was answered.")
-                return state == "answered"
+                return state in ("answered", "asking", "ignored")
     return False
 
 
 def _print(conversation: Conversation, message: Message, asked: int) -> None:
     if message.kind == "notice":
         warn(message.text)
+    elif message.kind == "edit" and message.sender == "berth":
+        return  # a card that now shows its outcome, which the reply gives too
     elif message.kind != "message":
         say(f"[{message.kind}] {message.text}")
     elif (message.refers_to or asked) < asked:

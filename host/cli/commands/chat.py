@@ -1,38 +1,36 @@
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from host.cli.lines import MAX_LINE_CHARACTERS, lines, piped_text
-from host.cli.output import json_option
+from host.cli.output import json_option, options
 from host.cli.visit import visiting
 
 if TYPE_CHECKING:
     from host.cli.chat.conversation import Conversation
 
 
-def chat_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in (
-        click.option("--thread", help="A thread in the chat."),
-        click.option("--chat", "name", help="The local chat. Default: the agent's name."),
-        click.option("--agent", help="The agent. Default: the chat's own, or main."),
-    ):
-        command = option(command)
-    return command
+chat_options = options(
+    click.option("--agent", help="The agent. Default: the chat's own, or main."),
+    click.option("--chat", "name", help="The local chat. Default: the agent's name."),
+    click.option("--thread", help="A thread in the chat."),
+    click.option("--sender", help="Speak as this local user, not as the owner."),
+)
 
 
 @click.command()
 @chat_options
-def chat(agent: str | None, name: str | None, thread: str | None) -> None:
+def chat(agent: str | None, name: str | None, thread: str | None, sender: str | None) -> None:
     """Talk to an agent.
 
     It joins the running host, or runs one for as long as it lasts. With piped input it sends each line, prints
     the replies and exits, with 1 if a line went unanswered.
     """
-    with conversation(agent, name, thread) as talk:
+    with conversation(agent, name, thread, sender) as talk:
         if sys.stdin.isatty():
             from host.cli.chat.terminal import Terminal
 
@@ -59,6 +57,7 @@ def send(
     agent: str | None,
     name: str | None,
     thread: str | None,
+    sender: str | None,
     attach: tuple[Path, ...],
     as_json: bool,
 ) -> None:
@@ -71,16 +70,23 @@ def send(
     if not text and not attach:
         raise click.UsageError("Give the TEXT to send, or `-` to read it from stdin.")
     message = piped_text().read(MAX_LINE_CHARACTERS) if text == ("-",) else " ".join(text)
-    with conversation(agent, name, thread) as talk:
+    with conversation(agent, name, thread, sender) as talk:
         sys.exit(0 if exchange(talk, message, attach, as_json=as_json) else 1)
 
 
 @contextlib.contextmanager
-def conversation(agent: str | None, name: str | None, thread: str | None) -> Iterator["Conversation"]:
+def conversation(
+    agent: str | None, name: str | None, thread: str | None, sender: str | None
+) -> Iterator["Conversation"]:
     from host.cli.chat.conversation import Conversation
 
     with visiting(serving=True) as visit:
-        talk = Conversation(visit, name or agent or "main", thread)
+        talk = Conversation(
+            visit,
+            (name or agent or "main").removeprefix("local:"),
+            thread,
+            sender and sender.removeprefix("local:"),
+        )
         if agent:
             visit.client.call("PUT", "chats", talk.name, body={"agent": agent})
         yield talk

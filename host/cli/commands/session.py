@@ -1,6 +1,6 @@
 import click
 
-from host.cli.output import Json, prints, record, table
+from host.cli.output import Json, limit_option, prints, record, table
 from host.cli.visit import call
 
 
@@ -11,7 +11,7 @@ def session() -> None:
 
 @session.command("list")
 @click.option("--agent", help="Only this agent's.")
-@click.option("--limit", type=click.IntRange(1, 1_000_000), default=100, show_default=True)
+@limit_option
 @prints(table("id", "agent", "chat", "thread", "sandbox", "last_active", empty="No sessions yet."))
 def list_sessions(agent: str | None, limit: int) -> Json:
     """List sessions, the most recently active first."""

@@ -40,6 +40,11 @@ def _render(state: Json) -> str:
             f"{queues['unanswered']} unanswered, {queues['undelivered']} to deliver, "
             f"{queues['failed_deliveries']} undeliverable",
         ),
+        *(
+            [("Approvals", f"{queues['approvals']} open; see `berth approval list`")]
+            if queues["approvals"]
+            else []
+        ),
         *(("Problem", problem["text"]) for problem in state["problems"]),
     ]
     return aligned(rows)

@@ -1,0 +1,44 @@
+"""container.json."""
+
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from host.gateway.settings import BaseUrl, ModelName
+from host.sandboxes.packages import Packages
+from host.sandboxes.sandbox import Limits
+from host.storage.edited import Section, matching
+
+ServerName = Annotated[
+    str, AfterValidator(matching(r"[A-Za-z0-9][A-Za-z0-9-]{0,23}", "up to 24 letters, digits and dashes"))
+]
+Variable = Annotated[str, AfterValidator(matching(r"[A-Za-z_][A-Za-z0-9_]{0,127}", "a variable's name"))]
+Argument = Annotated[str, AfterValidator(matching(r"[^\x00]*", "free of null characters"))]
+
+
+class McpServer(Section):
+    command: Argument | None = None
+    args: tuple[Argument, ...] = ()
+    env: dict[Variable, Argument] = Field(default_factory=dict)
+    url: BaseUrl | None = None
+
+    @model_validator(mode="after")
+    def _is_local_or_remote(self) -> Self:
+        if bool(self.command) == bool(self.url) or (self.url and (self.args or self.env)):
+            raise ValueError("needs either a command, with its args and env, or a url")
+        return self
+
+
+class AgentSettings(Section):
+    model: ModelName | None = None
+    fallback_model: ModelName | None = None
+    max_steps: int = Field(default=50, ge=1, le=1000)
+    memory_mb: int = Field(default=1024, ge=64, le=1024 * 1024)
+    cpus: float = Field(default=1, ge=0.05, le=1024)
+    pids: int = Field(default=256, ge=16, le=65536)
+    packages: Packages = Packages()
+    mcp_servers: dict[ServerName, McpServer] = Field(default_factory=dict, max_length=32)
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.memory_mb, self.cpus, self.pids)

@@ -1,0 +1,1 @@
+"""Chats (messaging groups), and their wirings to agents."""

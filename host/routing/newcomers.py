@@ -1,0 +1,106 @@
+"""What deciding on a stranger, or on a new chat, does."""
+
+from dataclasses import dataclass, replace
+
+from agent_runner.protocol.codec import decode
+from host.access.approval import Approval, ApprovalKind
+from host.access.approvals import Approvals
+from host.access.people import People, Rank
+from host.access.strangers import Strangers
+from host.agents.groups import AgentGroups
+from host.audit import SYSTEM
+from host.chats.chats import Chats
+from host.chats.wirings import Wiring, Wirings
+from host.clock import Clock
+from host.routing.holding import CHAT, SENDER, Holding, Newcomer
+from host.routing.outcomes import Outcomes
+from host.routing.router import Router
+
+
+@dataclass
+class NewcomerKind(ApprovalKind):
+    holding: Holding
+    router: Router
+    outcomes: Outcomes
+    agents: AgentGroups
+    chats: Chats
+    wirings: Wirings
+    people: People
+    strangers: Strangers
+    clock: Clock
+
+    def is_moot(self, approval: Approval, newcomer: Newcomer) -> bool:
+        raise NotImplementedError
+
+    def deny(self, approval: Approval, newcomer: Newcomer) -> None:
+        raise NotImplementedError
+
+    def drop(self, approval: Approval) -> None:
+        if approval.status == "cancelled":
+            self.replay(approval)
+            return
+        if approval.status == "denied":
+            self.deny(approval, decode(Newcomer, approval.request.payload))
+        reason = f"the request {approval.id} ended as {approval.status}"
+        for logged, _ in self.holding.release(approval.id):
+            self.outcomes.overrule_held(logged.n, reason)
+            self.outcomes.change(logged, "expired" if approval.status == "expired" else "refused")
+            self.strangers.turned_away(logged.message, reason)
+
+    def replay(self, approval: Approval) -> None:
+        for logged, address in self.holding.release(approval.id):
+            self.outcomes.change(
+                logged, self.router.route(self.chats.get(logged.message.chat_id), logged, address)
+            )
+
+
+class SenderKind(NewcomerKind):
+    action = SENDER
+
+    def apply(self, approval: Approval) -> str:
+        user, agent = (
+            decode(Newcomer, approval.request.payload).user,
+            self.agents.get(approval.request.agent_id or ""),
+        )
+        self.people.grant(approval.decided_by or SYSTEM, user, "member", agent.id)
+        self.replay(approval)
+        return f"They are a member of {agent.id}."
+
+    def deny(self, approval: Approval, newcomer: Newcomer) -> None:
+        self.people.grant(approval.decided_by or SYSTEM, newcomer.user, "blocked", approval.request.agent_id)
+
+    def is_moot(self, approval: Approval, newcomer: Newcomer) -> bool:
+        agent, chat = approval.request.agent_id or "", self.chats.get(newcomer.chat)
+        wiring = self.wirings.find(chat.id, agent)
+        if wiring is None or chat.denied_at or chat.policy == "strict":
+            return True
+        is_open = chat.policy == "public" and wiring.sender_scope == "all"
+        return is_open or self.people.rank(newcomer.user, agent) != Rank.STRANGER
+
+
+class ChatKind(NewcomerKind):
+    action = CHAT
+
+    def apply(self, approval: Approval) -> str:
+        newcomer, agent = decode(Newcomer, approval.request.payload), self.agents.get(approval.choice or "")
+        self.wirings.save(Wiring.usual(self.chats.get(newcomer.chat), agent.id))
+        if self.people.rank(newcomer.user, agent.id) < Rank.MEMBER:
+            self.people.grant(approval.decided_by or SYSTEM, newcomer.user, "member", agent.id)
+        self.replay(approval)
+        return f"The chat is wired to {agent.id}."
+
+    def deny(self, approval: Approval, newcomer: Newcomer) -> None:
+        self.chats.save(replace(self.chats.get(newcomer.chat), denied_at=self.clock.timestamp()))
+
+    def is_moot(self, approval: Approval, newcomer: Newcomer) -> bool:
+        return bool(self.wirings.of_chat(newcomer.chat) or self.chats.get(newcomer.chat).denied_at)
+
+
+def reconsider(approvals: Approvals) -> None:
+    """After a change to roles, chats or wirings, close the requests that it has settled, and route what they held."""
+    for approval in approvals.open():
+        kind = approvals.kinds[approval.request.action]
+        if isinstance(kind, NewcomerKind) and kind.is_moot(
+            approval, decode(Newcomer, approval.request.payload)
+        ):
+            approvals.cancel(approval, "an admin has settled it in another way.")

@@ -1,0 +1,46 @@
+"""/stop and /clear."""
+
+from dataclasses import dataclass
+
+from agent_runner.protocol.messages import InContent
+from host.delivery.outbox import Outbox
+from host.requests.questions import Questions
+from host.routing.commands import Call
+from host.sessions.delegations import Delegations
+from host.sessions.dispatches import Dispatches
+from host.sessions.registry import Session
+
+
+@dataclass(frozen=True)
+class SessionCommands:
+    dispatches: Dispatches
+    delegations: Delegations
+    questions: Questions
+    outbox: Outbox
+
+    def clear(self, call: Call, sessions: list[Session]) -> None:
+        """The conversation is in the sandbox's mailbox, and this must keep its place in line."""
+        for session in sessions:
+            self.dispatches.add(
+                session.id,
+                f"m{call.place.n}",
+                "command",
+                InContent(call.name),
+                call.place,
+                user_id=call.user_id,
+            )
+
+    def stop(self, call: Call, sessions: list[Session]) -> str:
+        dropped = [dispatch for session in sessions for dispatch in self.dispatches.withdraw(session.id)]
+        helpers = [helper for session in sessions for helper in self.delegations.helpers_of(session.id)]
+        delegated = [dispatch for helper in helpers for dispatch in self.dispatches.withdraw(helper)]
+        for session in sessions:
+            self.questions.withdraw(session.id)
+        elsewhere = {(each.chat_id, each.thread_id): each.place for each in dropped if each.n}
+        elsewhere.pop((call.place.chat_id, call.place.thread_id), None)
+        for other in filter(None, elsewhere.values()):
+            self.outbox.tell(f"stopped:{other.n}", other, "The agent was stopped before it answered this.")
+        count = len({dispatch.id for dispatch in dropped})
+        if count > 1:
+            return f"Stopped. {count} messages will not be answered."
+        return "Stopped." if count or delegated else "Nothing to stop."

@@ -1,0 +1,46 @@
+"""Making sure that a sandbox can be started: its image, and its agent's packages."""
+
+from host.agents.groups import AgentGroup
+from host.agents.profiles import Profiles
+from host.errors import BerthError
+from host.history.feed import Feed, LiveEvent
+from host.logs import Log
+from host.problems import Problems
+from host.sandboxes.packages import Packages
+from host.sandboxes.sandbox import Sandbox, SandboxError
+
+log = Log(__name__)
+
+
+class Provisions:
+    def __init__(self, sandbox: Sandbox, profiles: Profiles, feed: Feed, problems: Problems) -> None:
+        self._sandbox = sandbox
+        self._profiles = profiles
+        self._feed = feed
+        self._problems = problems
+        self._tried: dict[AgentGroup, Packages] = {}
+
+    async def prepare(self, agent: AgentGroup | None) -> str | None:
+        """Return why no sandbox can be started, if none can."""
+        try:
+            await self._sandbox.prepare(self._show)
+        except SandboxError as error:
+            return str(error)
+        # Only after a change, so that a session never waits for a build that an approval has under way.
+        while agent and (packages := self._profiles.current(agent).settings.packages) != self._tried.get(
+            agent
+        ):
+            subject = f"packages:{agent.id}"
+            try:
+                await self._sandbox.install(agent.folder, packages, self._show)
+                self._problems.clear(subject)
+            except BerthError as error:
+                self._problems.report(
+                    subject, f"The agent {agent.id} runs with the packages that it had. {error}"
+                )
+            self._tried[agent] = packages
+        return None
+
+    def _show(self, step: str) -> None:
+        log.info("sandbox.preparing", step=step)
+        self._feed.show_everywhere(LiveEvent("progress", step))
