@@ -18,6 +18,8 @@ PYTHON_OPTIONS = ("-S", "-s", "-P")
 
 RUNNER_PACKAGE = Path(agent_runner.__file__).resolve().parent
 
+SCRATCH = "sandbox"  # in the home
+
 # Paths inside an isolated sandbox.
 INBOUND = "/berth/in"
 OUTBOUND = "/berth/out"
@@ -73,7 +75,7 @@ def scratch_folder(home: Home) -> Path:
     """Where the kinds keep files that can be made again."""
     if not home.root.is_dir():
         home.create()
-    folder = home.root / "sandbox"
+    folder = home.root / SCRATCH
     folder.mkdir(exist_ok=True)
     return folder
 

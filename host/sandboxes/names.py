@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+from pathlib import Path
 
 from host.home import Home
 
@@ -15,6 +16,11 @@ def sandbox_name(home: Home, session_id: str) -> str:
     """A name that is also fit for a container."""
     plain = re.fullmatch(r"[A-Za-z0-9_-]{1,64}", session_id)
     return f"{home_name(home)}-{session_id if plain else '.' + _digest(session_id.encode())}"
+
+
+def group_name(home: Home, group: Path) -> str:
+    """A name for a group's folder that is also fit for an image's tag."""
+    return f"{home_name(home)}-{_digest(os.fsencode(group))}"
 
 
 def _digest(data: bytes) -> str:

@@ -2,11 +2,22 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
 
+from host.errors import Invalid
 from host.home import Home
 from host.sandboxes.child import Children
 from host.sandboxes.layout import ENVIRONMENT, PYTHON_OPTIONS, RUNNER, RUNNER_PACKAGE, base_interpreter
-from host.sandboxes.sandbox import Progress, RunningSandbox, SandboxSpec
+from host.sandboxes.sandbox import Progress, RunningSandbox, SandboxError, SandboxSpec
+
+if TYPE_CHECKING:
+    from host.sandboxes.packages import Packages
+
+NO_PACKAGES = (
+    "The `process` sandbox has no isolation, so a package's code would run on the host. "
+    "Packages need the `docker` or the `bubblewrap` sandbox."
+)
 
 
 class ProcessSandbox:
@@ -19,6 +30,16 @@ class ProcessSandbox:
 
     async def prepare(self, progress: Progress) -> None:
         """The host's own interpreter is all that it needs."""
+
+    def check_packages(self, packages: "Packages") -> None:
+        if packages:
+            raise Invalid(NO_PACKAGES)
+
+    async def install(
+        self, group: Path, packages: "Packages", progress: Progress, *, afresh: bool = False
+    ) -> None:
+        if packages:
+            raise SandboxError(NO_PACKAGES)
 
     async def start(self, spec: SandboxSpec) -> RunningSandbox:
         def command(mark: list[str]) -> list[str]:

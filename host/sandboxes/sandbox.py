@@ -7,11 +7,13 @@ link is any byte stream, which `start` may get by waiting for the sandbox to dia
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from agent_runner.protocol.link import ByteStream
 from host.errors import BerthError
-from host.sandboxes.packages import Packages
+
+if TYPE_CHECKING:  # the kinds run without pydantic, as the tests under another user need
+    from host.sandboxes.packages import Packages
 
 Progress = Callable[[str], None]
 
@@ -71,11 +73,11 @@ class Sandbox(Protocol):
         nothing to do. A failure is not remembered: the next call tries again.
         """
 
-    def check_packages(self, packages: Packages) -> None:
+    def check_packages(self, packages: "Packages") -> None:
         """Raise Invalid, with the reason, if this kind could never install these."""
 
     async def install(
-        self, group: Path, packages: Packages, progress: Progress, *, afresh: bool = False
+        self, group: Path, packages: "Packages", progress: Progress, *, afresh: bool = False
     ) -> None:
         """Make these the packages of every sandbox that is started for the group's folder from now on.
 

@@ -32,7 +32,8 @@ def make_sandbox(
     """Nothing is tried yet: a kind that cannot work says so in `prepare`, and no other takes its place."""
     match kind:
         case "docker":
-            return DockerSandbox(home, engine_urls(docker.host, environment), docker.base_image, arguments)
+            urls = engine_urls(docker.host, environment)
+            return DockerSandbox(home, urls, docker.base_image, arguments, build_network=docker.build_network)
         case "bubblewrap":
             return BubblewrapSandbox(home, environment, arguments)
         case "process":

@@ -53,6 +53,10 @@ class Rig:
         self._cleanup.push_async_callback(sandbox.close)
         return sandbox
 
+    def keep(self, context: contextlib.AbstractContextManager[str]) -> str:
+        """Enter `context` until the sandboxes that are started later have been stopped."""
+        return self._cleanup.enter_context(context)
+
     async def start(self, program: str | Sandbox = ECHO, spec: SandboxSpec | None = None) -> RunningSandbox:
         sandbox = self.sandbox(program) if isinstance(program, str) else program
         await sandbox.prepare(print)

@@ -48,13 +48,14 @@ def docker_settings() -> DockerSettings:
     return DockerSettings(
         host=os.environ.get("BERTH_TEST_DOCKER_HOST") or NO_ENGINE,
         base_image=os.environ.get("BERTH_TEST_BASE_IMAGE") or "no-base-image",
+        build_network="host",  # the test engine has no bridge
     )
 
 
 def docker_config() -> str:
     """`docker_settings` as a section of config.toml."""
-    settings = docker_settings()
-    return f"[docker]\nhost = {json.dumps(settings.host)}\nbase_image = {json.dumps(settings.base_image)}\n"
+    settings = docker_settings().model_dump()
+    return "[docker]\n" + "".join(f"{name} = {json.dumps(value)}\n" for name, value in settings.items())
 
 
 @functools.cache

@@ -8,15 +8,22 @@ import shutil
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from host.errors import Invalid
 from host.home import Home
 from host.sandboxes import layout
 from host.sandboxes.bubblewrap import view
+from host.sandboxes.bubblewrap.wheels import Wheels
 from host.sandboxes.child import Children, compile_runner
+from host.sandboxes.installing import INSTALL_SECONDS
 from host.sandboxes.layout import AGENT, Mount
 from host.sandboxes.ownership import hand_over
 from host.sandboxes.sandbox import Progress, RunningSandbox, SandboxError, SandboxSpec
 from host.sandboxes.trial import TRIAL, try_out
+
+if TYPE_CHECKING:
+    from host.sandboxes.packages import Packages
 
 AS_ROOT = Path(__file__).with_name("as_root.py")
 CONFINE = Mount(Path(__file__).with_name("confine.py"), "/berth/confine.py")
@@ -48,6 +55,7 @@ class BubblewrapSandbox:
         *,
         programs: Sequence[Path] | None = None,
         runtime: view.Runtime | None = None,
+        install_seconds: float = INSTALL_SECONDS,
     ) -> None:
         self._home = home
         self._environment = environment
@@ -55,17 +63,30 @@ class BubblewrapSandbox:
         self._programs = programs
         self._runtime = runtime or view.Runtime.of_host()
         self._children = Children(home)
+        self._wheels = Wheels(home, environment, self._runtime.interpreter, install_seconds)
         self._choosing = asyncio.Lock()
         self._chosen: Path | None = None
 
     async def prepare(self, progress: Progress) -> None:
         await self._program()
 
+    def check_packages(self, packages: "Packages") -> None:
+        if reason := _refusal(packages):
+            raise Invalid(reason)
+
+    async def install(
+        self, group: Path, packages: "Packages", progress: Progress, *, afresh: bool = False
+    ) -> None:
+        if reason := _refusal(packages):
+            raise SandboxError(reason)
+        await self._wheels.install(group, packages.pip, progress, afresh)
+
     async def start(self, spec: SandboxSpec) -> RunningSandbox:
         return await self._run(await self._program(), self._arguments, spec)
 
     async def sweep(self) -> None:
         await self._children.sweep()
+        await self._wheels.sweep()
 
     async def close(self) -> None:
         """It holds nothing."""
@@ -112,17 +133,18 @@ class BubblewrapSandbox:
             bwrap = [str(program), "--unshare-user", "--disable-userns", "--cap-drop", "ALL"]
             bwrap += ["--uid", str(AGENT.uid), "--gid", str(AGENT.gid)]
         bwrap += [*NAMESPACES, "--hostname", "berth", "--die-with-parent", "--new-session"]
-        bwrap += await asyncio.to_thread(self._file_system, spec)
+        wheels = self._wheels.installed(spec.group)
+        bwrap += await asyncio.to_thread(self._file_system, spec, wheels)
 
         def command(mark: list[str]) -> list[str]:
             confine = [python, "-I", "-S", CONFINE.target, *user, *caps]
             return [*bwrap, "--", *confine, python, *mark, *layout.python_arguments(arguments)]
 
         # bwrap stays inside as pid 1, where --clearenv would leave its environment readable in /proc.
-        environment = layout.ENVIRONMENT | {"PATH": view.PATH}
+        environment = layout.ENVIRONMENT | (view.PACKAGES_ENVIRONMENT if wheels else {"PATH": view.PATH})
         return await self._children.start(spec.session_id, command, environment, Path("/"))
 
-    def _file_system(self, spec: SandboxSpec) -> list[str]:
+    def _file_system(self, spec: SandboxSpec, wheels: Path | None) -> list[str]:
         options = ["--proc", "/proc", "--dev", "/dev"]
         if os.geteuid() == 0:
             options += ["--ro-bind", "/proc/sys", "/proc/sys"]  # root may write there with no capability
@@ -131,7 +153,19 @@ class BubblewrapSandbox:
         options += view.runtime_options(self._runtime, self._home.root)
         options += view.mount_options([CONFINE, *layout.name_mounts(self._home, AGENT)])
         options += view.mount_options(layout.session_mounts(spec))
+        if wheels:
+            options += view.mount_options([Mount(wheels, view.PACKAGES)])
         return [*options, "--remount-ro", "/dev", "--remount-ro", "/", "--chdir", layout.WORKSPACE]
+
+
+def _refusal(packages: "Packages") -> str | None:
+    refused = [tool for tool, names in (("apt", packages.apt), ("npm", packages.npm)) if names]
+    if not refused:
+        return None
+    return (
+        f"The `bubblewrap` sandbox cannot install {' or '.join(refused)} packages, because their install "
+        "scripts would run on the host. It takes only pip packages that have wheels; the rest need `docker`."
+    )
 
 
 def _has_second_user() -> bool:

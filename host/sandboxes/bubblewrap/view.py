@@ -10,7 +10,11 @@ from pathlib import Path
 from host.sandboxes.layout import RUNNER_PACKAGE, RUNTIME, Mount, base_interpreter
 
 PROGRAMS = "/berth/bin"
-PATH = f"{PROGRAMS}:/usr/local/bin:/usr/bin:/bin"
+SYSTEM_PATH = "/usr/local/bin:/usr/bin:/bin"
+PATH = f"{PROGRAMS}:{SYSTEM_PATH}"
+
+PACKAGES = "/berth/packages"
+PACKAGES_ENVIRONMENT = {"PATH": f"{PROGRAMS}:{PACKAGES}/bin:{SYSTEM_PATH}", "PYTHONUSERBASE": PACKAGES}
 
 SYSTEM_FOLDERS = ("/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64")
 

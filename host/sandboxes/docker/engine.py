@@ -15,7 +15,7 @@ import urllib3.exceptions
 
 from host.sandboxes import layout
 from host.sandboxes.docker.discovery import START_REMEDY, first_listening
-from host.sandboxes.docker.shapes import BuildLine, ContainerPlan, Ending, Traits
+from host.sandboxes.docker.shapes import BuildLine, BuildPlan, ContainerPlan, Ending, Image, Traits
 from host.sandboxes.sandbox import SandboxError
 
 GREETING_SECONDS = 10
@@ -41,22 +41,43 @@ class Engine:
         self._api.close()
 
     def has_image(self, tag: str) -> bool:
+        return self.image(tag) is not None
+
+    def image(self, tag: str) -> Image | None:
         with self._explained("look for the sandbox's image"):
             try:
-                self._api.inspect_image(tag)  # type: ignore[no-untyped-call]
+                return Image.from_details(self._api.inspect_image(tag))  # type: ignore[no-untyped-call]
             except docker.errors.NotFound:
-                return False
-            return True
+                return None
 
-    def build(self, context: bytes, tag: str, base: str) -> Generator[BuildLine, None, None]:
+    def tag(self, image: str, tag: str) -> None:
+        with self._explained("name an image"):
+            repository, _, name = tag.partition(":")
+            self._api.tag(image, repository, name, force=True)
+
+    def untag(self, tag: str) -> None:
+        """An image that a container runs only loses its name."""
+        with self._explained("remove an image"), contextlib.suppress(docker.errors.NotFound):
+            self._api.remove_image(tag, force=True)
+
+    def prune(self, label: str) -> None:
+        """Remove the images with this label that have no name and no container."""
+        with self._explained("remove old images"):
+            self._api.prune_images({"dangling": True, "label": label})  # type: ignore[no-untyped-call]
+
+    def build(self, plan: BuildPlan) -> Generator[BuildLine, None, None]:
         """Build an image. Closing the generator hangs up, which makes the engine give up."""
         with self._explained("build the sandbox's image"), self._streaming_client() as api:
             events = api.build(
-                fileobj=BytesIO(context),
+                fileobj=BytesIO(plan.context),
                 custom_context=True,
-                tag=tag,
-                buildargs={"BASE": base},
-                network_mode="none",
+                tag=plan.tag,
+                buildargs=plan.arguments,
+                labels=plan.labels,
+                network_mode=plan.network,
+                nocache=not plan.cached,
+                timeout=round(plan.silence_seconds)
+                + CALL_SECONDS,  # so that a silent build is hung up on too
                 rm=True,
                 forcerm=True,
                 decode=True,

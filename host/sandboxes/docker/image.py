@@ -7,11 +7,12 @@ import hashlib
 import io
 import tarfile
 import threading
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from host.sandboxes.docker.shapes import BuildLine
+from host.sandboxes.docker.shapes import BuildLine, BuildPlan
 from host.sandboxes.docker.threads import in_thread
 from host.sandboxes.sandbox import Progress, SandboxError
 
@@ -20,6 +21,31 @@ if TYPE_CHECKING:
 
 SILENCE_SECONDS = 45.0  # a pull reports all the time, and each step of the build takes a few seconds
 LINES_QUOTED = 4
+LINES_KEPT = 40
+
+
+class BuildFailed(Exception):
+    def __init__(self, cause: str, output: Sequence[str] = ()) -> None:
+        super().__init__(cause)
+        self.cause = cause
+        self.output = output
+
+
+def read_source(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise SandboxError(f"Cannot read {path}: {error.strerror}. Install Berth again.") from None
+
+
+def archive(files: Mapping[str, bytes]) -> bytes:
+    context = io.BytesIO()
+    with tarfile.open(fileobj=context, mode="w") as tar:
+        for name, content in sorted(files.items()):
+            entry = tarfile.TarInfo(name)
+            entry.size = len(content)
+            tar.addfile(entry, io.BytesIO(content))
+    return context.getvalue()
 
 
 @dataclass(frozen=True)
@@ -30,23 +56,53 @@ class Recipe:
     @classmethod
     def of(cls, base: str, dockerfile: Path, package: Path) -> "Recipe":
         sources = {f"{package.name}/{path.relative_to(package)}": path for path in package.rglob("*.py")}
-        context = io.BytesIO()
-        with tarfile.open(fileobj=context, mode="w") as archive:
-            for name, path in sorted({"Dockerfile": dockerfile, **sources}.items()):
-                try:
-                    content = path.read_bytes()
-                except OSError as error:
-                    raise SandboxError(
-                        f"Cannot read {path}: {error.strerror}. Install Berth again."
-                    ) from None
-                entry = tarfile.TarInfo(name)
-                entry.size = len(content)
-                archive.addfile(entry, io.BytesIO(content))
-        return cls(base, context.getvalue())
+        sources["Dockerfile"] = dockerfile
+        return cls(base, archive({name: read_source(path) for name, path in sources.items()}))
 
     @property
     def tag(self) -> str:
         return f"berth-agent:{hashlib.sha256(self.base.encode() + self.context).hexdigest()[:16]}"
+
+    def plan(self, silence_seconds: float) -> BuildPlan:
+        return BuildPlan(self.context, self.tag, silence_seconds, arguments={"BASE": self.base})
+
+
+async def follow(engine: "Engine", plan: BuildPlan, progress: Progress, seconds: float | None = None) -> None:
+    """Run a build to its end, or raise BuildFailed."""
+    loop = asyncio.get_running_loop()
+    lines: asyncio.Queue[BuildLine | None] = asyncio.Queue()
+    abandoned = threading.Event()
+
+    def pump() -> None:
+        with contextlib.closing(engine.build(plan)) as build:
+            for line in build:
+                if abandoned.is_set():
+                    return
+                loop.call_soon_threadsafe(lines.put_nowait, line)
+
+    async def next_line() -> BuildLine | None:
+        async with asyncio.timeout(plan.silence_seconds):  # Python 3.11's wait_for can swallow a cancel
+            return await lines.get()
+
+    pumping = in_thread(pump)
+    pumping.add_done_callback(lambda _: lines.put_nowait(None))
+    recent: collections.deque[str] = collections.deque(maxlen=LINES_KEPT)
+    try:
+        async with asyncio.timeout(seconds) as whole:
+            while line := await next_line():
+                if line.failed:
+                    raise BuildFailed(line.text, recent)
+                if line.text:
+                    recent.append(line.text)
+                    progress(line.text)
+            await pumping
+    except TimeoutError:
+        if whole.expired():
+            raise BuildFailed(f"it took more than {seconds:g} seconds", recent) from None
+        raise BuildFailed(f"nothing happened for {plan.silence_seconds:g} seconds", recent) from None
+    finally:
+        abandoned.set()
+        pumping.cancel()
 
 
 class Builder:
@@ -80,51 +136,21 @@ class Builder:
         try:
             if not await in_thread(lambda: engine.has_image(recipe.tag)):  # a build may have just ended
                 self._tell(f"Building the sandbox's image from {recipe.base}. This is needed once.")
-                await self._follow(engine, recipe)
+                await follow(engine, recipe.plan(self._silence_seconds), self._tell)
+        except BuildFailed as failure:
+            return _explained(recipe, failure)
         except SandboxError as error:
             return str(error)
         return None
-
-    async def _follow(self, engine: "Engine", recipe: Recipe) -> None:
-        loop = asyncio.get_running_loop()
-        lines: asyncio.Queue[BuildLine | None] = asyncio.Queue()
-        abandoned = threading.Event()
-
-        def pump() -> None:
-            with contextlib.closing(engine.build(recipe.context, recipe.tag, recipe.base)) as build:
-                for line in build:
-                    if abandoned.is_set():
-                        return
-                    loop.call_soon_threadsafe(lines.put_nowait, line)
-
-        pumping = in_thread(pump)
-        pumping.add_done_callback(lambda _: lines.put_nowait(None))
-        recent: collections.deque[str] = collections.deque(maxlen=LINES_QUOTED)
-        try:
-            while line := await self._next(lines):
-                if line.failed:
-                    raise _failure(recipe, " | ".join([*recent, line.text]))
-                if line.text:
-                    recent.append(line.text)
-                    self._tell(line.text)
-            await pumping
-        except TimeoutError:
-            raise _failure(recipe, f"nothing happened for {self._silence_seconds:g} seconds") from None
-        finally:
-            abandoned.set()
-            pumping.cancel()
-
-    async def _next(self, lines: asyncio.Queue[BuildLine | None]) -> BuildLine | None:
-        async with asyncio.timeout(self._silence_seconds):  # Python 3.11's wait_for can swallow a cancel
-            return await lines.get()
 
     def _tell(self, text: str) -> None:
         for listener in self._listeners:
             listener(text)
 
 
-def _failure(recipe: Recipe, cause: str) -> SandboxError:
-    return SandboxError(
+def _explained(recipe: Recipe, failure: BuildFailed) -> str:
+    cause = " | ".join([*list(failure.output)[-LINES_QUOTED:], failure.cause])
+    return (
         f"The sandbox's image did not build: {cause.rstrip('.')}. Check that `docker pull {recipe.base}` "
         "works, or set `base_image` under [docker] in config.toml to an image with Python 3.11 or later."
     )

@@ -4,6 +4,7 @@ import asyncio
 import os
 import threading
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from host.home import Home
@@ -11,9 +12,11 @@ from host.logs import Log
 from host.sandboxes import layout
 from host.sandboxes.docker.container import Container
 from host.sandboxes.docker.discovery import first_listening
+from host.sandboxes.docker.group_images import GroupImages
 from host.sandboxes.docker.image import SILENCE_SECONDS, Builder, Recipe
 from host.sandboxes.docker.shapes import ContainerPlan
 from host.sandboxes.docker.threads import in_thread
+from host.sandboxes.installing import INSTALL_SECONDS
 from host.sandboxes.names import home_name, sandbox_name
 from host.sandboxes.ownership import hand_over
 from host.sandboxes.sandbox import Progress, RunningSandbox, SandboxSpec
@@ -21,6 +24,7 @@ from host.shipped import shipped
 
 if TYPE_CHECKING:
     from host.sandboxes.docker.engine import Engine
+    from host.sandboxes.packages import Packages
 
 log = Log(__name__)
 
@@ -37,12 +41,17 @@ class DockerSandbox:
         arguments: Sequence[str] = layout.RUNNER,
         *,
         silence_seconds: float = SILENCE_SECONDS,
+        build_network: str | None = None,
+        install_seconds: float = INSTALL_SECONDS,
     ) -> None:
         self._home = home
         self._urls = urls
         self._base_image = base_image
         self._arguments = arguments
         self._builder = Builder(silence_seconds)
+        self._build_network = build_network
+        self._install_seconds = install_seconds
+        self._groups: dict[Path, GroupImages] = {}
         self._connecting = asyncio.Lock()
         self._writing_names = threading.Lock()  # a file must not be replaced while it is being mounted
         self._connected: tuple[Engine, Recipe] | None = None
@@ -53,9 +62,19 @@ class DockerSandbox:
         if not await in_thread(lambda: engine.has_image(recipe.tag)):
             await self._builder.build(engine, recipe, progress)
 
+    def check_packages(self, packages: "Packages") -> None:
+        """Only a build can tell."""
+
+    async def install(
+        self, group: Path, packages: "Packages", progress: Progress, *, afresh: bool = False
+    ) -> None:
+        engine, recipe = await self._connect()
+        await self._images(group).install(engine, recipe, packages, progress, afresh)
+
     async def start(self, spec: SandboxSpec) -> RunningSandbox:
         engine, recipe = await self._connect()
-        plan = await in_thread(lambda: self._plan(engine, recipe, spec))
+        image = await self._images(spec.group).tag_to_start(engine, recipe)
+        plan = await in_thread(lambda: self._plan(engine, image, spec))
         launching = asyncio.create_task(self._launch(engine, plan))
         try:
             return await asyncio.shield(launching)
@@ -81,6 +100,11 @@ class DockerSandbox:
             self._connected[0].close()
             self._connected = None
 
+    def _images(self, group: Path) -> GroupImages:
+        if group not in self._groups:
+            self._groups[group] = GroupImages(self._home, group, self._build_network, self._install_seconds)
+        return self._groups[group]
+
     async def _connect(self) -> tuple["Engine", Recipe]:
         """The first engine that answers is kept, also across its restarts: the containers are there."""
         async with self._connecting:
@@ -98,7 +122,7 @@ class DockerSandbox:
             log.warning("sandbox.caps_missing", engine=url, caps=", ".join(missing))
         return engine, recipe
 
-    def _plan(self, engine: "Engine", recipe: Recipe, spec: SandboxSpec) -> ContainerPlan:
+    def _plan(self, engine: "Engine", image: str, spec: SandboxSpec) -> ContainerPlan:
         user = engine.traits.user_for(layout.User(os.geteuid(), os.getegid()))
         if os.geteuid() == 0 and user.uid != 0:
             hand_over(spec, user)
@@ -108,7 +132,7 @@ class DockerSandbox:
             name=sandbox_name(self._home, spec.session_id),
             home_name=home_name(self._home),
             session_id=spec.session_id,
-            image=recipe.tag,
+            image=image,
             arguments=layout.python_arguments(self._arguments),
             user=user,
             mounts=[*names, *layout.session_mounts(spec)],

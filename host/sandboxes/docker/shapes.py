@@ -1,7 +1,7 @@
 """What Berth asks of an engine, and the engine's answers as typed objects."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from host.sandboxes.layout import AGENT, Mount, User
@@ -55,6 +55,27 @@ class Traits:
     def missing_caps(self) -> list[str]:
         caps = {"memory": self.caps_memory, "CPU": self.caps_cpu, "pids": self.caps_pids}
         return [name for name, possible in caps.items() if not possible]
+
+
+@dataclass(frozen=True)
+class Image:
+    id: str
+    labels: Mapping[str, str]
+
+    @classmethod
+    def from_details(cls, details: Mapping[str, Any]) -> "Image":
+        return cls(details["Id"], (details.get("Config") or {}).get("Labels") or {})
+
+
+@dataclass(frozen=True)
+class BuildPlan:
+    context: bytes  # a tar file
+    tag: str
+    silence_seconds: float
+    arguments: dict[str, str] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
+    network: str | None = "none"  # None is the engine's default
+    cached: bool = True
 
 
 @dataclass(frozen=True)
