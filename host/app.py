@@ -157,7 +157,7 @@ class App:
 
         # Delivery
         channels: dict[str, Channel] = {LOCAL: LocalChannel()}
-        carriers = ChainMap(channels, {AGENT_CHANNEL: delegations})
+        carriers = ChainMap[str, Channel](channels, {AGENT_CHANNEL: delegations})
         courier = Courier(database, outbox, chat_log, carriers, receipts, alerts, secrets.redact, clock)
 
         # Access
@@ -233,7 +233,17 @@ class App:
 
         # Admin
         agent_admin = AgentAdmin(
-            database, config, agents, profiles, sessions, dispatches, supervisor, outbox, approvals, audit
+            database,
+            config,
+            agents,
+            profiles,
+            sessions,
+            dispatches,
+            supervisor,
+            outbox,
+            approvals,
+            audit,
+            provisions,
         )
         session_admin = SessionAdmin(
             database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage

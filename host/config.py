@@ -41,7 +41,9 @@ class ConfigFile:
         try:
             self._last_good = self._file.read()
         except (BrokenFile, Invalid) as error:
-            self._problems.report("file:config.toml", f"{error} (The last good version stays in force.)")
+            self._problems.report(
+                "file:config.toml", f"{error} (The last good version stays in force.)", each_change=True
+            )
         else:
             self._problems.clear("file:config.toml")
         return self._last_good

@@ -15,24 +15,29 @@ class Problem:
 
 
 class Problems:
-    def __init__(self, alert: Callable[[str], None], redact: Redact) -> None:
+    def __init__(self, alert: Callable[[str], bool], redact: Redact) -> None:
+        """`alert` returns whether it could store its message."""
         self._alert = alert
         self._redact = redact
         self._current: dict[str, str] = {}
+        self._untold: set[str] = set()
 
-    def report(self, subject: str, text: str) -> None:
+    def report(self, subject: str, text: str, *, each_change: bool = False) -> None:
         """Say what is wrong with `subject`, such as `model:openai:gpt-5`, and how to mend it."""
         text = self._redact(text)
         earlier = self._current.get(subject)
         self._current[subject] = text
         if text != earlier:
             log.warning("problem.reported", subject=subject, problem=text)
-        if earlier is None:
-            self._alert(text)
+        if (earlier is None or (each_change and text != earlier)) and not self._alert(text):
+            self._untold.add(subject)
 
     def clear(self, subject: str) -> None:
-        if self._current.pop(subject, None) is not None:
+        if (text := self._current.pop(subject, None)) is not None:
             log.info("problem.cleared", subject=subject)
+            if subject in self._untold:
+                self._untold.remove(subject)
+                self._alert(f"This is over now, and could not be told at the time: {text}")
 
     def current(self) -> list[Problem]:
         return [Problem(subject, text) for subject, text in self._current.items()]

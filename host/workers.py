@@ -10,6 +10,8 @@ from host.storage.faults import describe_fault
 
 log = Log(__name__)
 
+MENDED_SECONDS = 2.0
+
 Work = Callable[[str, asyncio.Event], Awaitable[None]]
 
 
@@ -82,12 +84,18 @@ class Workers:
 
     async def _keep_working(self, key: str, wake: asyncio.Event) -> None:
         subject = f"{self._name}:{key}"
-        failures = 0
+        failures, loop = 0, asyncio.get_running_loop()
         try:
             while wake.is_set() or failures:
                 wake.clear()
+                # Work may go on for hours, so it counts as mended once it has lasted a little.
+                mended = loop.call_later(MENDED_SECONDS, self._problems.clear, subject) if failures else None
                 try:
-                    await self._work(key, wake)
+                    try:
+                        await self._work(key, wake)
+                    finally:
+                        if mended:
+                            mended.cancel()
                 except Exception as error:
                     failures += 1
                     log.exception("work.failed", work=self._name, key=key)

@@ -24,7 +24,6 @@ MAX_GUESSES = 20  # of 31**8 codes
 
 @dataclass(frozen=True)
 class PairingCode:
-    id: str  # names it without giving it away
     code: str
     role: PairedRole
     agent: str | None
@@ -60,21 +59,15 @@ class Pairing:
             self.audit.record(
                 "pairing.created", actor, "success", {"role": role, "agent": agent_id, "channel": channel}
             )
-        return PairingCode(_hash(code)[:8], code, role, agent_id, timestamp(due))
-
-    def used_by(self, code_id: str) -> str | None:
-        return self.database.one(
-            str,
-            "SELECT used_by FROM pairing_codes WHERE used_by NOT NULL AND substr(code_hash, 1, 8) = ?",
-            code_id,
-        )
+        return PairingCode(code, role, agent_id, timestamp(due))
 
     def open_to(self, user_id: str) -> list[LiveCode]:
         """The codes at which this user may still guess."""
         live = self.database.all(
             LiveCode,
             """SELECT code_hash, role, agent_group_id, created_by, wrong_guesses FROM pairing_codes
-               WHERE used_by IS NULL AND due > ? AND coalesce(channel_type = ?, 1) AND json_array_length(wrong_guesses) < ?""",
+               WHERE used_by IS NULL AND due > ? AND coalesce(channel_type = ?, 1)
+               AND json_array_length(wrong_guesses) < ?""",
             *(self.clock.now(), split_chat_id(user_id)[0], MAX_GUESSES),
         )
         return [code for code in live if json.loads(code.wrong_guesses).count(user_id) < MAX_GUESSES_EACH]

@@ -15,7 +15,7 @@ from host.storage.database import Database
 Role = Literal["owner", "admin"]
 Standing = Literal["member", "blocked"]
 
-TABLES: dict[Standing, str] = {"member": "agent_group_members", "blocked": "blocks"}
+TABLES = {"member": "agent_group_members", "blocked": "blocks"}
 
 
 class Rank(enum.IntEnum):

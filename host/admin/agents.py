@@ -13,6 +13,7 @@ from host.delivery.outbox import Outbox
 from host.errors import Conflict, TooLarge
 from host.gateway.settings import find_endpoint
 from host.sessions.dispatches import Dispatches
+from host.sessions.provisions import Provisions
 from host.sessions.registry import Sessions
 from host.sessions.supervisor import Supervisor
 from host.storage.database import Database
@@ -47,6 +48,7 @@ class AgentAdmin:
     outbox: Outbox
     approvals: Approvals
     audit: Audit
+    provisions: Provisions
 
     def all(self) -> list[AgentSummary]:
         return [self._summary(agent) for agent in self.agents.all()]
@@ -96,6 +98,7 @@ class AgentAdmin:
             self.audit.record("agent.deleted", actor, "success", {"name": agent.id})
         self.profiles.forget(agent)
         await self.supervisor.stop(session_ids)
+        await self.provisions.forget(agent)
         for folder in (agent.folder, *(self.supervisor.folders(key).root for key in session_ids)):
             await asyncio.to_thread(remove_tree, folder)
 

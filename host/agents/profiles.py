@@ -100,12 +100,16 @@ class GroupFile(Generic[T]):
         try:
             value = self._file.read()
         except BrokenFile as error:
-            self._problems.report(self.subject, f"{error} (The last good version stays in force.)")
+            self._problems.report(
+                self.subject, f"{error} (The last good version stays in force.)", each_change=True
+            )
             return self._parse(self._path, self._last_good() or "")
         self._problems.clear(self.subject)
         return value
 
     def _accept(self, text: str) -> T:
+        if not text and not self._path.exists() and self._last_good():
+            raise BrokenFile(self._path, None, "is missing. To do without it, leave it empty.")
         value = self._parse(self._path, text)
         if text != self._last_good():
             with self._database.transaction():

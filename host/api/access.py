@@ -1,7 +1,6 @@
 """People, roles, approvals and the audit log."""
 
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Literal
 
 import pydantic
@@ -163,6 +162,6 @@ class AccessApi:
         )
 
     async def list_audit(self, query: AuditQuery) -> list[AuditEvent]:
-        since, until = (each and datetime.timestamp(each) for each in (query.since, query.until))
+        since, until = (each.timestamp() if each else None for each in (query.since, query.until))
         wanted = AuditFilter(query.type, query.actor, query.outcome, query.session, since, until)
         return self.audit.find(wanted, query.before, query.limit)

@@ -35,6 +35,13 @@ def _check_name(name: str) -> str:
     return name
 
 
+def _check_sender(name: str) -> str:
+    """A script that passes on its users' names must not let one of them become the owner."""
+    if f"{LOCAL}:{name}" == OWNER:
+        raise ValueError("is reserved. Leave `sender` out to speak as the owner")
+    return name
+
+
 Name = Annotated[str, pydantic.AfterValidator(_check_name)]
 Cursor = Annotated[int, pydantic.Field(ge=0, le=LARGEST_NUMBER)]
 
@@ -47,7 +54,7 @@ class FileReference(Input):
 class NewMessage(Input):
     id: Name
     text: str
-    sender: Name | None = None
+    sender: Annotated[Name, pydantic.AfterValidator(_check_sender)] | None = None
     thread: Name | None = None
     reply_to: Name | None = None
     mention: bool = False

@@ -1,8 +1,8 @@
 """How a route is declared.
 
 A handler's signature is its whole interface. A parameter named `body` or `query` is a pydantic model, one
-named `request` is aiohttp's, `actor` is the calling user's id, and the others are parts of the path. It returns a dataclass, a list of them,
-nothing, or a response of its own.
+named `request` is aiohttp's, `actor` is the calling user's id, and the others are parts of the path. It
+returns a dataclass, a list of them, nothing, or a response of its own.
 """
 
 import json

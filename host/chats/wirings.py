@@ -66,7 +66,8 @@ class Wirings:
         if wiring.pattern is not None:
             compile_pattern(wiring.pattern)
         self._database.run(
-            f"INSERT OR REPLACE INTO messaging_group_agents ({COLUMNS}, created_at) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            f"""INSERT OR REPLACE INTO messaging_group_agents ({COLUMNS}, created_at)
+                VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
             *(*vars(wiring).values(), self._clock.timestamp()),
         )
 

@@ -66,7 +66,9 @@ def set_up(answers: Answers, *, check: bool) -> None:
             try:
                 call("POST", "model-checks", body={"model": model, "provider": dict(provider), "keys": keys})
             except BerthError as error:
-                raise BerthError(f"{error}\nNothing was saved.") from None
+                raise BerthError(
+                    f"{error}\nNothing was saved. Run `berth setup` again to try another key or model."
+                ) from None
 
     for secret, key in keys.items():
         store(secret, key)

@@ -1,5 +1,6 @@
 """The list of commands, and how a failure becomes a message and an exit status."""
 
+import errno
 import io
 import sys
 
@@ -71,8 +72,12 @@ def main() -> None:
             stream.reconfigure(errors="replace")  # an emoji must not end a command in a Latin-1 terminal
     try:
         berth(prog_name="berth")
-    except (BerthError, OSError) as error:
+    except BerthError as error:
         warn(f"Error: {error}")
+    except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        remedy = "Free some space, and try again." if is_full else "Check the path and its permissions."
+        warn(f"Error: {error.strerror or error}{f': {error.filename}' if error.filename else ''}. {remedy}")
     except Exception as error:
         if sys.flags.dev_mode:
             raise

@@ -66,6 +66,12 @@ class Visit:
         warn("The host has stopped. Reconnecting...")
         self.join(0 if self._host else RESTART_SECONDS)
 
+    def problems(self) -> list[str]:
+        """What is wrong with this visit's own host, which will be gone before `berth status` could say."""
+        with contextlib.suppress(HostGone):
+            return [each["text"] for each in self._owner.get("status")["problems"]] if self._host else []
+        return []
+
     def let_work_finish(self) -> None:
         """If the host is this visit's own, give it a while to answer what the command has set off."""
         deadline = time.monotonic() + FINISH_SECONDS

@@ -16,7 +16,7 @@ class Alerts:
         self._outbox = outbox
         self._owners_chats = owners_chats
 
-    def send(self, text: str, occasion: str | None = None) -> None:
+    def send(self, text: str, occasion: str | None = None) -> bool:
         """Each `occasion` is told once. It never raises: the trouble may be that nothing can be written."""
         try:
             with self._database.transaction():
@@ -24,3 +24,5 @@ class Alerts:
                     self._outbox.tell(f"alert:{occasion or uuid.uuid4().hex}:{chat_id}", Place(chat_id), text)
         except Exception:
             log.exception("alert.lost", alert=text)
+            return False
+        return True

@@ -8,7 +8,7 @@ from host.gateway.settings import Endpoint
 from host.logs import Redact
 
 MAX_DETAIL_CHARACTERS = 300
-SEE_STATUS = "An admin can find the cause with `berth status`."
+SEE_STATUS = "An admin can find the cause with `berth status` or `berth doctor`."
 
 
 @dataclass(frozen=True)

@@ -128,7 +128,7 @@ class Gateway:
     async def trying(self, settings: ModelSettings, keys: Mapping[str, str]) -> AsyncIterator["Gateway"]:
         """A gateway with other settings and keys, whose failures are nobody's problem."""
         secrets = self._secrets.with_values(keys)
-        unheard = Problems(lambda _: None, secrets.redact)
+        unheard = Problems(lambda _: True, secrets.redact)
         trial = Gateway(lambda: settings, secrets, self._environment, self._usage, unheard, self._clock)
         try:
             yield trial

@@ -45,7 +45,8 @@ class Petitions:
             raise Forbidden(f"You have {limit} requests open already. Wait for an admin to decide them.")
         lines = [
             f"Its reason: {literal(petition.reason)}" if petition.reason.strip() else "It gave no reason.",
-            f"It is working for {literal(asker.answering.user_id or 'nobody')} in {literal(place.chat_id if place else 'no chat')}.",
+            f"It is working for {literal(asker.answering.user_id or 'nobody')} "
+            f"in {literal(place.chat_id if place else 'no chat')}.",
         ]
         approval = self.approvals.ask(
             Request(

@@ -71,9 +71,9 @@ class Holding:
         ):
             return self._turn_away(logged, "the chat has no agent, and the sender is not let in")
         details = (
-            f"{_introduction(chat, logged)}\n\nApproving wires the chat to the agent that you choose ({agents[0]} if you "
-            f"name none), to answer {'when mentioned' if chat.is_group else 'every message'}. It also makes this sender "
-            "a member of that agent, and passes on their messages. Denying blocks the chat."
+            f"{_introduction(chat, logged)}\n\nApproving wires the chat to the agent that you choose "
+            f"({agents[0]} if you name none), to answer {'when mentioned' if chat.is_group else 'every message'}. "
+            "It also makes this sender a member of that agent, and passes on their messages. Denying blocks the chat."
         )
         payload = encode(Newcomer(user, chat.id))
         request = Request(

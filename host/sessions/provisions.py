@@ -1,5 +1,7 @@
 """Making sure that a sandbox can be started: its image, and its agent's packages."""
 
+import contextlib
+
 from host.agents.groups import AgentGroup
 from host.agents.profiles import Profiles
 from host.errors import BerthError
@@ -40,6 +42,13 @@ class Provisions:
                 )
             self._tried[agent] = packages
         return None
+
+    async def forget(self, agent: AgentGroup) -> None:
+        """Drop a deleted agent's packages. If that fails, a new agent of its name drops them at its first start."""
+        self._tried.pop(agent, None)
+        self._problems.clear(f"packages:{agent.id}")
+        with contextlib.suppress(BerthError):
+            await self._sandbox.install(agent.folder, Packages(), self._show)
 
     def _show(self, step: str) -> None:
         log.info("sandbox.preparing", step=step)

@@ -89,7 +89,8 @@ class Sessions:
         )
 
     def running(self, agent_id: str) -> list[str]:
-        sql = "SELECT id FROM sessions INDEXED BY sessions_running WHERE container_status = 'running' AND agent_group_id = ?"
+        sql = """SELECT id FROM sessions INDEXED BY sessions_running
+                 WHERE container_status = 'running' AND agent_group_id = ?"""
         return self._database.all(str, sql, agent_id)
 
     def note_news(self, session_id: str) -> None:

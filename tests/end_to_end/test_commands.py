@@ -117,6 +117,22 @@ def test_a_second_agent_has_its_own_workspace_and_can_be_deleted_in_mid_turn(sta
     assert host.state(message, "code") == "failed"
     assert host.notices("code") == ["The agent coder was deleted before it could answer."]
     assert (folder.exists(), host.workspace("coder").exists()) == (False, False)
-    assert host.ask("anyone?", "code") == "No agent is connected to this chat."
+    assert "No agent is connected" in host.ask("anyone?", "code")
     assert host.call("DELETE", "/v1/agents/main")[0] == 409
     assert host.status()["problems"] == []
+
+
+def test_each_broken_edit_and_a_missing_file_is_told_and_the_last_good_one_holds(start_host):
+    host = start_host()
+    folder, before = host.home.groups / "main", host.ok("GET", "/v1/agents/main")
+    for text in ('{"pids": 1}', "{", "{"):
+        (folder / "container.json").write_text(text)
+        host.status()
+    (folder / "AGENTS.md").unlink()
+    assert host.ok("GET", "/v1/agents/main") == before
+    host.ask("/help", "admin")
+    assert [text.split("main/")[1][:9] for text in host.notices("admin")] == [
+        "container",
+        "container",
+        "AGENTS.md",
+    ]

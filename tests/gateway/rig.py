@@ -49,7 +49,7 @@ class Rig:
         self.database = open_central(folder / "central.db", folder / "backups")
         self.secrets = Secrets(folder / "secrets", self.environment)
         self.usage = UsageLog(self.database, self.clock)
-        self.problems = Problems(self.alerts.append, self.secrets.redact)
+        self.problems = Problems(lambda text: self.alerts.append(text) or True, self.secrets.redact)
         self.gateway = Gateway(
             lambda: self.settings, self.secrets, self.environment, self.usage, self.problems, self.clock
         )

@@ -29,7 +29,7 @@ def wait_for(condition, what="the condition"):
     return value
 
 
-def tool(name, **arguments):
+def tool(name, /, **arguments):
     """The message that makes the offline model call a tool."""
     return f"tool {name} {json.dumps(arguments)}"
 
@@ -147,7 +147,7 @@ class Host:
     # The API
 
     @contextlib.contextmanager
-    def request(self, method, path, body=None):
+    def request(self, method, path, body=None, headers=()):
         """Yield the raw response. A body that is not bytes is sent as JSON."""
         with contextlib.closing(http.client.HTTPConnection("berth")) as connection:
             connection.sock = socket.socket(socket.AF_UNIX)
@@ -156,12 +156,12 @@ class Host:
             connection.sock.settimeout(PATIENCE * 2)
             data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
             with contextlib.suppress(BrokenPipeError):  # the host may refuse before it has read all
-                connection.request(method, path, data)
+                connection.request(method, path, data, dict(headers))
             with connection.getresponse() as response:
                 yield response
 
-    def call(self, method, path, body=None):
-        with self.request(method, path, body) as response:
+    def call(self, method, path, body=None, actor=None):
+        with self.request(method, path, body, {"Berth-As": actor} if actor else {}) as response:
             data = response.read()
             is_json = "json" in (response.getheader("Content-Type") or "")
             return response.status, json.loads(data) if is_json else data

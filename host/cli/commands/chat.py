@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from host.cli.lines import MAX_LINE_CHARACTERS, lines, piped_text
-from host.cli.output import json_option, options
+from host.cli.output import json_option, options, warn
 from host.cli.visit import visiting
 
 if TYPE_CHECKING:
@@ -27,8 +27,8 @@ chat_options = options(
 def chat(agent: str | None, name: str | None, thread: str | None, sender: str | None) -> None:
     """Talk to an agent.
 
-    It joins the running host, or runs one for as long as it lasts. With piped input it sends each line, prints
-    the replies and exits, with 1 if a line went unanswered.
+    It joins the running host, or runs one for as long as it lasts. With piped input it sends each line once the
+    one before is answered, prints the replies and exits, with 1 if a line went unanswered.
     """
     with conversation(agent, name, thread, sender) as talk:
         if sys.stdin.isatty():
@@ -89,4 +89,8 @@ def conversation(
         )
         if agent:
             visit.client.call("PUT", "chats", talk.name, body={"agent": agent})
-        yield talk
+        try:
+            yield talk
+        finally:
+            for problem in visit.problems():
+                warn(f"Problem: {problem}")
