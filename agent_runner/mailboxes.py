@@ -125,7 +125,12 @@ class Mailboxes:
         self.outbound.executemany("DELETE FROM processing_ack WHERE message_id = ?", rows)
 
     def send(
-        self, message_id: str, in_reply_to: str, route: Route | None, content: OutContent | HostRequest
+        self,
+        message_id: str,
+        in_reply_to: str,
+        route: Route | None,
+        content: OutContent | HostRequest,
+        deliver_after: str | None = None,
     ) -> int:
         """Add a row to messages_out, inside a transaction, and return its seq. A repeated id adds nothing."""
         known = self.outbound.execute("SELECT seq FROM messages_out WHERE id = ?", (message_id,)).fetchall()
@@ -138,9 +143,18 @@ class Mailboxes:
         where = (route.channel_type, route.platform_id, route.thread_id) if route else (None, None, None)
         self.outbound.execute(
             """INSERT INTO messages_out
-               (id, seq, in_reply_to, timestamp, kind, content, channel_type, platform_id, thread_id)
-               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)""",
-            (message_id, seq, in_reply_to, timestamp(time.time()), kind, encode(content), *where),
+               (id, seq, in_reply_to, timestamp, kind, content, channel_type, platform_id, thread_id, deliver_after)
+               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+            (
+                message_id,
+                seq,
+                in_reply_to,
+                timestamp(time.time()),
+                kind,
+                encode(content),
+                *where,
+                deliver_after,
+            ),
         )
         return seq
 

@@ -14,18 +14,22 @@ from agent_runner.protocol.mailbox import HEARTBEAT, NewerFormat
 from agent_runner.protocol.signals import Live, Ready, Ring, Unfit
 from agent_runner.providers.agent_loop import AgentLoop
 from agent_runner.providers.provider import Provider
+from agent_runner.task_script import run_script
 from agent_runner.tools import TOOLS
 from agent_runner.tools.toolbox import Toolbox
-from agent_runner.turn import Turn, next_batch
+from agent_runner.turn import NoAnswer, Turn, next_batch
 
 
 class Runner:
-    def __init__(self, host: HostLine, mailboxes: Mailboxes, provider: Provider, heartbeat: Path) -> None:
+    def __init__(
+        self, host: HostLine, mailboxes: Mailboxes, provider: Provider, heartbeat: Path, workspace: Path
+    ) -> None:
         self._host = host
         self._mailboxes = mailboxes
         self._transcript = Transcript(mailboxes.outbound)
         self._provider = provider
         self._heartbeat = heartbeat
+        self._workspace = workspace
 
     async def run(self) -> None:
         self._host.tell(Ready())
@@ -65,7 +69,7 @@ class Runner:
     async def _take(self, turn: Turn, *, resumed: bool) -> None:
         self._host.tell(Live(turn.latest.id, "typing"))
         async with asyncio.TaskGroup() as group:
-            answering = group.create_task(self._provider.answer(turn, resumed=resumed))
+            answering = group.create_task(self._answer(turn, resumed=resumed))
             heartbeat = group.create_task(self._beat())
             watch = group.create_task(self._cancel_if_withdrawn(turn, answering, self._host.next_ring()))
             await asyncio.wait([answering])
@@ -73,8 +77,15 @@ class Runner:
             watch.cancel()
         if answering.cancelled():
             turn.abandon()
-        else:
-            turn.finish(answering.result())
+
+    async def _answer(self, turn: Turn, *, resumed: bool) -> None:
+        if turn.script:
+            gate = await run_script(turn.script, self._workspace, isolated=self._host.settings.isolated)
+            if isinstance(gate, NoAnswer) or not gate.wake:
+                turn.pass_over(gate if isinstance(gate, NoAnswer) else None)
+                return
+            turn.wake(gate.data)
+        turn.finish(await self._provider.answer(turn, resumed=resumed))
 
     async def _cancel_if_withdrawn(self, turn: Turn, work: asyncio.Task[object], ring: asyncio.Event) -> None:
         while await ring.wait():
@@ -116,7 +127,7 @@ async def _work(host: HostLine, inbound: Path, outbound: Path, workspace: Path) 
         provider = AgentLoop(
             host, toolbox, lambda: system_prompt(host.settings, workspace, mailboxes.destinations())
         )
-        await Runner(host, mailboxes, provider, heartbeat).run()
+        await Runner(host, mailboxes, provider, heartbeat, workspace).run()
     finally:
         mailboxes.close()
 

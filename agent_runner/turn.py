@@ -38,8 +38,8 @@ class NoAnswer:
 def next_batch(waiting: Iterable[Incoming], claimed: list[Incoming]) -> list[Incoming]:
     """Choose the messages that join a turn which already has `claimed`, or begin one.
 
-    They are taken in order, up to the first that needs a turn of its own: a command, or a message whose
-    answer goes elsewhere. Context rides with the next message that wants an answer.
+    They are taken in order, up to the first that needs a turn of its own: a command, a task, or a message
+    whose answer goes elsewhere. Context rides with the next message that wants an answer.
     """
     triggers = [message for message in claimed if message.trigger]
     size = sum(len(message.content.text) for message in triggers)
@@ -51,7 +51,7 @@ def next_batch(waiting: Iterable[Incoming], claimed: list[Incoming]) -> list[Inc
             continue
         size += len(message.content.text)
         if triggers and (
-            "command" in (message.kind, triggers[0].kind)
+            {"command", "task"} & {message.kind, triggers[0].kind}
             or message.route != triggers[0].route
             or len(triggers) >= MAX_TURN_MESSAGES
             or size > MAX_TURN_CHARACTERS
@@ -79,13 +79,41 @@ class Turn:
         return self.transcript.entries[self.transcript.turn_start :]
 
     def claim(self, batch: list[Incoming]) -> None:
+        """A task with a script stays out of the conversation until `wake`."""
+        occurrence = batch[-1].content.occurrence
         with self._mailboxes.transaction():
             self._mailboxes.ack([message.id for message in batch], "processing")
+            if occurrence and occurrence.fresh:
+                self.transcript.forget(0, len(self.transcript.entries))
             if not self.messages:
                 self.transcript.trim()
-            for message in batch:
-                self.transcript.append(self._heard(message))
+            if not (occurrence and occurrence.script):
+                self._hear(batch)
         self.messages += batch
+
+    @property
+    def script(self) -> str | None:
+        """The script that has yet to decide on this turn."""
+        occurrence = self.latest.content.occurrence
+        return occurrence.script if occurrence and not self.entries else None
+
+    def wake(self, data: str) -> None:
+        with self._mailboxes.transaction():
+            self._hear(self.messages, data)
+
+    def pass_over(self, failure: NoAnswer | None) -> None:
+        """End a task's turn that never reached the model. The context that came with it waits for another."""
+        with self._mailboxes.transaction():
+            self._mailboxes.release([message.id for message in self.messages[:-1]])
+            self.messages = [self.latest]
+            self._conclude(
+                OutContent(failure.reason, "notice") if failure else None,
+                "failed" if failure else "completed",
+            )
+
+    def _hear(self, messages: list[Incoming], data: str = "") -> None:
+        for message in messages:
+            self.transcript.append(self._heard(message, data if message.trigger else ""))
 
     def take_arrivals(self) -> None:
         if batch := next_batch(self._mailboxes.unclaimed(), self.messages):
@@ -185,11 +213,13 @@ class Turn:
         texts = [entry.text.strip() for entry in self.entries if isinstance(entry, Said)]
         return next(filter(None, reversed(texts)), "")
 
-    def _heard(self, message: Incoming) -> Heard:
+    def _heard(self, message: Incoming, data: str) -> Heard:
         route, is_agent = message.route, message.content.sender_id.startswith(f"{AGENT_CHANNEL}:")
         return Heard(
             text=message.content.text,
-            kind="agent" if is_agent else "chat" if message.kind == "chat" else "system",
+            kind="agent" if is_agent else "system" if message.kind == "command" else message.kind,
+            late=(message.content.occurrence and message.content.occurrence.late) or "",
+            data=data,
             quote=message.content.quote,
             chat=f"{route.channel_type}:{route.platform_id}" if route and self._mailboxes.is_shared else "",
             seq=message.seq,

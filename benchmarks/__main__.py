@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import footprint, speed
+from benchmarks import footprint, speed, tasks
 from benchmarks.driver import Bench
 from benchmarks.figures import Figure
 from host.home import Home
@@ -25,6 +25,7 @@ MEASURES = {
         speed.backlog,
         footprint.idle,
         footprint.scale,
+        tasks.tasks,
         speed.commands,
     )
 }

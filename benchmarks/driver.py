@@ -31,11 +31,11 @@ class Bench:
     def new_path(self) -> Path:
         return self.folder / str(next(self._numbers))
 
-    def new_home(self) -> Path:
+    def new_home(self, config: str = "") -> Path:
         home = self.new_path()
         home.mkdir()
         docker = f'[docker]\nbase_image = "{self.base_image}"\n' if self.base_image else ""
-        (home / "config.toml").write_text(f'sandbox = "{self.sandbox}"\n{docker}')
+        (home / "config.toml").write_text(f'sandbox = "{self.sandbox}"\n{docker}{config}')
         return home
 
 

@@ -68,14 +68,17 @@ async def scale(bench: Bench) -> list[Figure]:
             figures.append(
                 within(f"{name}: {measure}", median(samples[home]), 1.3, median(samples[empty]), "empty")
             )
-        met = percents[home] <= max(1.3 * percents[empty], UNMEASURABLE_PERCENT)
-        result = f"{percents[home]:.3f}%, empty {percents[empty]:.3f}%"
-        figures.append(Figure(f"{name}: idle CPU", result, "1.3x empty", met))
+        figures.append(idle_figure(name, percents[home], percents[empty]))
     return figures
 
 
+def idle_figure(name: str, percent: float, empty: float) -> Figure:
+    met = percent <= max(1.3 * empty, UNMEASURABLE_PERCENT)
+    return Figure(f"{name}: idle CPU", f"{percent:.3f}%, empty {empty:.3f}%", "1.3x empty", met)
+
+
 async def idle_host(driver: Driver, bench: Bench) -> float:
-    return await idle_percent([driver.pid], bench.times(20))
+    return await idle_percent([driver.pid], bench.times(30))
 
 
 async def idle_percent(pids: list[int], seconds: float) -> float:

@@ -52,6 +52,7 @@ CREATE TABLE sessions (
     agent_group_id     TEXT NOT NULL REFERENCES agent_groups ON DELETE CASCADE,
     messaging_group_id TEXT REFERENCES messaging_groups,
     thread_id          TEXT,
+    task_id            TEXT,  -- for a task that runs apart from its chat's conversation
     agent_provider     TEXT,
     status             TEXT NOT NULL DEFAULT 'active' CHECK (status IN ('active', 'archived')),
     container_status   TEXT NOT NULL DEFAULT 'stopped'
@@ -64,7 +65,7 @@ CREATE TABLE sessions (
     created_at         TEXT NOT NULL
 ) STRICT;
 CREATE UNIQUE INDEX sessions_one_active
-    ON sessions (agent_group_id, coalesce(messaging_group_id, ''), coalesce(thread_id, ''))
+    ON sessions (agent_group_id, coalesce(messaging_group_id, ''), coalesce(thread_id, ''), coalesce(task_id, ''))
     WHERE status = 'active';
 CREATE INDEX sessions_by_chat ON sessions (messaging_group_id);
 CREATE INDEX sessions_running ON sessions (id) WHERE container_status = 'running';
@@ -110,6 +111,9 @@ CREATE TABLE dispatches (
     thread_id          TEXT,
     user_id            TEXT,           -- the person for whom the agent acts in answering it
     chain              TEXT,           -- the dispatch that set agents talking, if it is not this one
+    series_id          TEXT,           -- the task of which it is a run
+    started_at         REAL,           -- of a run
+    error              TEXT,           -- of a run
     status             TEXT NOT NULL DEFAULT 'open'
                        CHECK (status IN ('open', 'completed', 'failed', 'withdrawn')),
     tries              INTEGER NOT NULL DEFAULT 0,
@@ -137,7 +141,8 @@ CREATE TABLE outbox (
     sender_name        TEXT NOT NULL,
     refers_to          INTEGER,
     refers_to_key      TEXT,     -- in place of refers_to, for a message that may not be delivered yet
-    status             TEXT NOT NULL DEFAULT 'pending' CHECK (status IN ('pending', 'delivered', 'failed')),
+    status             TEXT NOT NULL DEFAULT 'pending'
+                       CHECK (status IN ('delayed', 'pending', 'delivered', 'failed')),
     attempts           INTEGER NOT NULL DEFAULT 0,
     due                REAL NOT NULL DEFAULT 0,
     error              TEXT,
@@ -148,6 +153,7 @@ CREATE TABLE outbox (
     text               TEXT NOT NULL
 ) STRICT;
 CREATE INDEX outbox_pending ON outbox (messaging_group_id, id) WHERE status = 'pending';
+CREATE INDEX outbox_delayed ON outbox (due) WHERE status = 'delayed';
 CREATE INDEX outbox_failed ON outbox (id) WHERE status = 'failed';
 
 -- The host's answer to each row of messages_out. `delivered` in inbound.db is a copy of these rows.

@@ -3,6 +3,9 @@ CREATE TABLE model_calls (
     id                 INTEGER PRIMARY KEY,
     session_id         TEXT,              -- NULL for a probe by `berth setup` or `berth doctor`
     agent_group_id     TEXT,
+    user_id            TEXT,              -- the person for whom the agent was working
+    task_id            TEXT,
+    dispatch_id        TEXT,
     model              TEXT NOT NULL,
     input_tokens       INTEGER NOT NULL,  -- cache reads and writes included
     output_tokens      INTEGER NOT NULL,
@@ -14,3 +17,4 @@ CREATE TABLE model_calls (
     created_at         TEXT NOT NULL
 ) STRICT;
 CREATE INDEX model_calls_by_session ON model_calls (session_id);
+CREATE INDEX model_calls_by_run ON model_calls (task_id, dispatch_id) WHERE task_id IS NOT NULL;

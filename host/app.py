@@ -31,6 +31,7 @@ from host.api.callers import Callers
 from host.api.chats import ChatApi
 from host.api.files import FileApi
 from host.api.rooms import RoomApi
+from host.api.tasks import TaskApi
 from host.audit import TIMER as AUDIT_TIMER
 from host.audit import Audit
 from host.channels.channel import Channel
@@ -66,6 +67,13 @@ from host.routing.replies import Replies
 from host.routing.router import Router
 from host.routing.session_commands import SessionCommands
 from host.sandboxes.sandbox import Sandbox
+from host.scheduling.delayed import TIMER as DELAY_TIMER
+from host.scheduling.delayed import DelayedMessages
+from host.scheduling.planner import Planner
+from host.scheduling.scheduler import Scheduler
+from host.scheduling.tasks import TIMER as TASK_TIMER
+from host.scheduling.tasks import Tasks
+from host.scheduling.tools import TaskTools
 from host.secrets import Secrets
 from host.sessions.collector import Collector
 from host.sessions.delegations import Delegations
@@ -114,10 +122,13 @@ class App:
         audit = Audit(database, lambda: config.access().audit_days, secrets.redact, timer_bell, clock)
         audit.check()
         agents = AgentGroups(database, home.groups, clock)
-        profiles = Profiles(database, problems)
+        profiles = Profiles(database, problems, config.timezone)
         chats, wirings = Chats(database, clock), Wirings(database, clock)
         usage = UsageLog(database, clock)
         gateway = Gateway(config.current, secrets, environment, usage, problems, clock)
+
+        def zone_of(agent_id: str) -> str:
+            return profiles.current(agents.get(agent_id)).timezone
 
         # Sessions
         sessions, rush, desk = Sessions(database, clock), Rush(clock), Desk(database)
@@ -128,15 +139,26 @@ class App:
             database, chats, chat_log, sessions, dispatches, outbox, alerts, audit, config.delegation, clock
         )
         judge = Judge(agents, dispatches, destinations, delegations, outbox, chat_log)
+        delayed = DelayedMessages(database, outbox, sessions, destinations, zone_of, timer_bell, clock)
         shift_parts = ShiftParts(
             sandbox=sandbox,
             gateway=gateway,
             profiles=profiles,
             collector=Collector(
-                database, sessions, dispatches, judge, delegations, desk.answer, receipts, outbox, audit
+                database,
+                sessions,
+                dispatches,
+                judge,
+                delegations,
+                desk.answer,
+                delayed.hold,
+                receipts,
+                outbox,
+                audit,
             ),
             setbacks=Setbacks(database, sessions, dispatches, outbox, alerts, problems, clock),
             make_poster=partial(Poster, dispatches, receipts, destinations, clock),
+            dispatches=dispatches,
             rush=rush,
             files=files,
             feed=feed,
@@ -176,7 +198,34 @@ class App:
             config.access,
             clock,
         )
-        on_access_change = partial(reconsider, approvals)
+
+        # Tasks
+        tasks = Tasks(database, timer_bell)
+        scheduler = Scheduler(
+            *(
+                database,
+                tasks,
+                chats,
+                wirings,
+                people,
+                sessions,
+                dispatches,
+                usage,
+                outbox,
+                alerts,
+                audit,
+                feed,
+            ),
+            *(config.tasks, clock),
+        )
+        dispatches.watch_runs(scheduler.run_ended)
+        planner = Planner(database, tasks, scheduler, audit, zone_of, sandbox.isolated, config.tasks, clock)
+        task_tools = TaskTools(tasks, planner, people)
+        task_tools.register(desk)
+
+        def on_access_change() -> None:
+            reconsider(approvals)
+            scheduler.reconsider()
 
         # What agents may ask for
         petitions = Petitions(approvals, config.access)
@@ -194,7 +243,7 @@ class App:
 
         # Routing
         outcomes, commands = Outcomes(database, chat_log, feed), Commands(database, people, outbox, audit)
-        local_chats = LocalChats(database, chats, wirings, agents)
+        local_chats = LocalChats(database, chats, wirings, agents, audit)
         holding = Holding(
             database,
             approvals,
@@ -209,7 +258,17 @@ class App:
             clock,
         )
         replies = Replies(
-            approvals, pairing, questions, people, chats, wirings, sessions, outbox, on_access_change
+            approvals,
+            pairing,
+            questions,
+            people,
+            strangers,
+            audit,
+            chats,
+            wirings,
+            sessions,
+            outbox,
+            on_access_change,
         )
         router = Router(
             wirings,
@@ -248,7 +307,7 @@ class App:
         session_admin = SessionAdmin(
             database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage
         )
-        people_admin = PeopleAdmin(database, people, pairing, agents, on_access_change)
+        people_admin = PeopleAdmin(database, people, pairing, agents, channels, on_access_change)
         room_admin = RoomAdmin(
             *(database, chats, wirings, destinations, agents, sessions, dispatches, questions, outbox),
             *(audit, on_access_change, clock),
@@ -260,7 +319,7 @@ class App:
         )
 
         # Chat commands
-        acts = SessionCommands(dispatches, delegations, questions, outbox)
+        acts = SessionCommands(sessions, dispatches, delegations, questions, outbox)
         commands.register(
             stop=Command("interrupt the agent, and drop what it has not answered", Rank.MEMBER, acts.stop),
             clear=Command(
@@ -269,10 +328,17 @@ class App:
             status=Command(
                 "show the agent, its model and what it is doing", Rank.MEMBER, session_admin.status
             ),
+            tasks=Command("list the tasks of this chat", Rank.MEMBER, task_tools.command),
             help=Command("show this list", Rank.STRANGER, commands.help),
         )
 
-        timed: dict[str, Timed] = {AUDIT_TIMER: audit, APPROVAL_TIMER: approvals, QUESTION_TIMER: questions}
+        timed: dict[str, Timed] = {
+            AUDIT_TIMER: audit,
+            APPROVAL_TIMER: approvals,
+            QUESTION_TIMER: questions,
+            TASK_TIMER: scheduler,
+            DELAY_TIMER: delayed,
+        }
 
         self.feed = feed
         self.callers = Callers(people)
@@ -284,6 +350,7 @@ class App:
             *AdminApi(board, agent_admin, session_admin, ModelAdmin(config, gateway)).endpoints(),
             *AccessApi(people_admin, strangers, approvals, audit, feed, clock).endpoints(),
             *RoomApi(room_admin, explainer, chat_log).endpoints(),
+            *TaskApi(tasks, planner, agents, local_chats, feed, clock).endpoints(),
         ]
         self._config = config
         self._gateway = gateway

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,6 +23,9 @@ SYSTEM = "berth"
 TIMER = "audit"
 PREVIEW_CHARACTERS = 256
 DAY_SECONDS = 86_400
+VARIABLES = re.compile(
+    r"""("env\\?": ?).*""", re.DOTALL
+)  # they may hold a secret that Berth was never told of
 GUARDS = ("audit_is_never_changed", "audit_is_kept")
 COLUMNS = """id, event_id, event_type, actor_type, actor_id, outcome, session_id, tool_name, tool_input_hash,
              tool_input_preview, error_message, created_at"""
@@ -100,7 +104,7 @@ class Audit:
                 f"INSERT INTO audit_log ({COLUMNS}, expires_at) VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 *(str(uuid.uuid4()), event_type, actor_type, actor, outcome, session, tool),
                 hashlib.sha256(text.encode(errors="replace")).hexdigest(),
-                self._redact(text)[:PREVIEW_CHARACTERS],
+                VARIABLES.sub(r"\1...", self._redact(text))[:PREVIEW_CHARACTERS],
                 error and self._redact(error)[:1000],
                 *(timestamp(now), now + self._keep_days() * DAY_SECONDS),
             )

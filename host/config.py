@@ -6,19 +6,24 @@ from pathlib import Path
 import pydantic
 
 from host.access.settings import AccessSettings
+from host.agents.settings import ZoneName
 from host.errors import Invalid
 from host.gateway.settings import ModelSettings
 from host.problems import Problems
 from host.sandboxes.settings import DockerSettings, SandboxKind
+from host.scheduling.settings import TaskSettings
 from host.sessions.settings import DelegationSettings, SessionSettings
 from host.storage.durable import replacing
 from host.storage.edited import BrokenFile, EditedFile, describe, parse_toml, read_text
+from host.zones import machine_zone
 
 OVERRIDES = (("BERTH_MODEL", "model"), ("BERTH_SANDBOX", "sandbox"))
 
 
 class Config(ModelSettings):
     sandbox: SandboxKind | None = None  # the first run picks one
+    timezone: ZoneName | None = None  # the machine's
+    tasks: TaskSettings = TaskSettings()
     sessions: SessionSettings = SessionSettings()
     delegation: DelegationSettings = DelegationSettings()
     access: AccessSettings = AccessSettings()
@@ -47,6 +52,12 @@ class ConfigFile:
         else:
             self._problems.clear("file:config.toml")
         return self._last_good
+
+    def timezone(self) -> str:
+        return self.current().timezone or machine_zone()
+
+    def tasks(self) -> TaskSettings:
+        return self.current().tasks
 
     def sessions(self) -> SessionSettings:
         return self.current().sessions

@@ -11,13 +11,13 @@ UNITS = {
     "d|days?": 86_400,
     "w|wks?|weeks?": 604_800,
 }
-PART = rf"(\d{{1,9}}(?:\.\d{{1,6}})?|an?\b)?\s*({'|'.join(UNITS)})(?![a-z])"
+PART = rf"(\d{{1,9}}(?:\.\d{{1,6}})?|an?\b)?\s*+({'|'.join(UNITS)})(?![a-z])"
 
 
 def parse_duration(text: str) -> float:
     """Seconds in `90m`, `1h30m`, `2 days` or `an hour and 5 minutes`."""
-    words = text.strip().lower()
-    if len(words) > 100 or not re.fullmatch(rf"(?:{PART}(?:,|\s|and)*)+", words):
+    words = re.sub(r",|\band\b", " ", text.lower()).strip()
+    if len(words) > 100 or not re.fullmatch(rf"(?:{PART}\s*+)++", words):
         raise Invalid(f"{text[:40]!r} is not a length of time. Write one such as 90m, 1h30m or 2 days.")
     return sum(
         (float(count) if count[:1].isdigit() else 1)

@@ -11,9 +11,10 @@ SILENCE = "NO_REPLY"
 CONVERSATION = """\
 You are {name}, an agent that people talk to through a chat.
 
-Each message reaches you in a <message> tag that gives its seq, its sender and its time in UTC. A message with
-kind="system" is from Berth, the service that runs you, and one with kind="agent" is from another agent. One with
-context="true" is only for your information. More messages may arrive while you work; take them into account.
+Each message reaches you in a <message> tag that gives its seq, its sender and its time. The user's time zone is
+{timezone}. A message with kind="system" is from Berth, the service that runs you, and one with kind="agent" is
+from another agent. One with context="true" is only for your information.
+More messages may arrive while you work; take them into account.
 
 The text of your last response in a turn is sent to the chat, as Markdown. Do not wrap it in a tag, and do not
 also send it with send_message. Text that you write beside a tool call is not sent. If nobody has asked you anything
@@ -38,7 +39,7 @@ def system_prompt(settings: Configure, workspace: Path, destinations: Mapping[st
         for name, route in destinations.items()
     )
     parts = (
-        CONVERSATION.format(name=settings.name, silence=SILENCE),
+        CONVERSATION.format(name=settings.name, timezone=settings.timezone, silence=SILENCE),
         ISOLATED.format(workspace=workspace) if settings.isolated else NOT_ISOLATED,
         DESTINATIONS.format(names=names) if names else "",
         settings.instructions.strip(),

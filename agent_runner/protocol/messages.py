@@ -16,7 +16,9 @@ AGENT_CHANNEL = (
     "agent"  # the chat `agent:NAME` holds what other agents say with NAME, a thread for each asker
 )
 
-InKind = Literal["chat", "agent", "system", "command"]  # `agent`: the reply of one that this session asked
+InKind = Literal[
+    "chat", "agent", "task", "system", "command"
+]  # `agent`: the reply of one that this session asked
 AckStatus = Literal["processing", "completed", "failed"]
 
 
@@ -38,6 +40,17 @@ class Quote:
 
 
 @dataclass(frozen=True)
+class Occurrence:
+    """One run of a task."""
+
+    due: str
+    recurrence: str | None = None
+    late: str | None = None  # when it should have run, in words
+    script: str | None = None
+    fresh: bool = False  # it begins a new conversation
+
+
+@dataclass(frozen=True)
 class InContent:
     """`messages_in.content`. For the kind `command`, `text` is the command's name."""
 
@@ -46,6 +59,7 @@ class InContent:
     sender_id: str = ""
     files: tuple[str, ...] = ()  # names in inbox/<message id>/
     quote: Quote | None = None
+    occurrence: Occurrence | None = None  # for the kind `task`, whose `sender` is the task's id
 
 
 @dataclass(frozen=True)

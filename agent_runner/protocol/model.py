@@ -12,20 +12,23 @@ from typing import Literal
 from agent_runner.protocol.messages import Quote
 
 MODEL_SERVICE = "model"
+TASK_IS_DUE = "A task that was scheduled earlier is due. Do it now, and do not schedule it again:"
 
 
 @dataclass(frozen=True)
 class Heard:
-    """A message to the agent: from a person (`chat`), from another agent, or from Berth itself (`system`)."""
+    """A message to the agent: from a person (`chat`), another agent, a task, or Berth itself (`system`)."""
 
     text: str
-    kind: Literal["chat", "agent", "system"] = "chat"
+    kind: Literal["chat", "agent", "task", "system"] = "chat"
     seq: int = 0
     sender: str = ""
     time: str = ""
     files: tuple[str, ...] = ()  # paths inside the sandbox
     trigger: bool = True  # false for what is only context, and wants no answer
     quote: Quote | None = None
+    late: str = ""  # when a task should have run
+    data: str = ""  # from a task's script
     chat: str = ""  # only in a session that several chats share
     type: Literal["heard"] = "heard"
 
@@ -39,9 +42,13 @@ class Heard:
             "from": self.sender,
             "chat": self.chat,
             "time": self.time,
+            "late-was-due": self.late,
             "context": "" if self.trigger else "true",
         }
         opening = "".join(f' {name}="{escape(value)}"' for name, value in attributes.items() if value)
+        if self.kind == "task":
+            data = f"\n<script-data>{escape(self.data, quote=False)}</script-data>" if self.data else ""
+            body = f"{TASK_IS_DUE}\n\n{body}{data}"
         if self.quote:
             body = f'<replying-to from="{escape(self.quote.sender)}">{escape(self.quote.text)}</replying-to>\n{body}'
         return f"<message{opening}>\n{body}{attachments}\n</message>"

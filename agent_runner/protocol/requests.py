@@ -1,7 +1,7 @@
 """What an agent can ask of the host. Each shape is both a tool's arguments and what the host reads."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 Reason = Annotated[str, "Why, in a sentence, for the admin who decides."]
 
@@ -44,3 +44,47 @@ class CreateAgent:
     name: Annotated[str, "Letters, digits, dashes and underscores."]
     instructions: Annotated[str, "What it is for, and how it should work."] = ""
     reason: Reason = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaskFields:
+    at: Annotated[
+        str | None,
+        "Once, or the start of a series: ISO 8601 (in the user's zone if it has no offset), or `in 90m`.",
+    ] = None
+    cron: Annotated[str | None, "A series by the clock, in five fields, such as `0 9 * * MON-FRI`."] = None
+    every: Annotated[str | None, "A series at a fixed interval, such as `90m` or `2d`."] = None
+    timezone: Annotated[str | None, "An IANA name, if not the user's usual zone."] = None
+    script: Annotated[
+        str | None,
+        "Bash that runs first, so that you are woken only when needed. Its last line of output must be JSON: "
+        '{"wakeAgent": true or false, "data": anything for you}.',
+    ] = None
+    context: Annotated[
+        Literal["conversation", "fresh"] | None, "`fresh` runs without this conversation, and costs less."
+    ] = None
+    missed: Annotated[
+        Literal["run", "skip"] | None, "After downtime: `run` once, late (the default), or `skip`."
+    ] = None
+
+
+@dataclass(frozen=True)
+class ScheduleTask(TaskFields):
+    prompt: Annotated[
+        str, "What you are to do when it fires, complete in itself, such as `Remind Ann to stretch`."
+    ]
+
+
+@dataclass(frozen=True)
+class TaskId:
+    id: Annotated[str, "The task's id."]
+
+
+@dataclass(frozen=True)
+class UpdateTask(TaskFields, TaskId):
+    prompt: str | None = None
+
+
+@dataclass(frozen=True)
+class ListTasks:
+    pass

@@ -50,6 +50,7 @@ class Configure:
 
     name: str
     instructions: str
+    timezone: str
     isolated: bool  # false in the `process` sandbox, where tools that touch the machine are off
     max_steps: int
     heartbeat_seconds: float

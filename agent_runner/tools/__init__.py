@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from agent_runner.tools import asking, files, messaging, shell
+from agent_runner.tools import asking, files, messaging, shell, tasks
 from agent_runner.tools.tool import Tool
 
 TOOLS: tuple[Tool[Any], ...] = (
@@ -16,4 +16,5 @@ TOOLS: tuple[Tool[Any], ...] = (
     files.write_file,
     files.edit_file,
     *asking.TOOLS,
+    *tasks.TOOLS,
 )

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
+from agent_runner.commands import MAX_OUTPUT_CHARACTERS
 from agent_runner.protocol.messages import MAX_FILE_BYTES, MIB
-from agent_runner.tools.tool import MAX_OUTPUT_CHARACTERS, ToolContext, ToolError, tool
+from agent_runner.tools.tool import ToolContext, ToolError, tool
 
 FilePath = Annotated[str, "The file. A relative path starts at your working folder."]
 

@@ -32,12 +32,19 @@ To = Annotated[str | None, "The name of a destination. Leave it out for the chat
 class SendMessage:
     text: Annotated[str, "The message, in Markdown."]
     to: To = None
+    deliver_after: Annotated[
+        str | None, "To send it later, as it stands and with no way back: ISO 8601, or `in 90m`."
+    ] = None
 
 
 @tool(needs_isolation=False, repeatable=True)
 async def send_message(arguments: SendMessage, context: ToolContext) -> str:
     """Send a message now, such as news of progress in a long job. Your final answer is sent without this."""
-    return await _send(context, _route(arguments.to, context), OutContent(_not_blank(arguments.text)))
+    route, content = _route(arguments.to, context), OutContent(_not_blank(arguments.text))
+    if not arguments.deliver_after:
+        return await _send(context, route, content)
+    context.commit(route, content, arguments.deliver_after)
+    return await context.answer()
 
 
 @dataclass(frozen=True)

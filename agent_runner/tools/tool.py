@@ -22,8 +22,6 @@ from agent_runner.protocol.signals import Ring
 
 Arguments = TypeVar("Arguments")
 
-MAX_OUTPUT_CHARACTERS = 30_000  # of one result: more would crowd the conversation out
-
 
 class ToolError(Exception):
     """The call did not work. The model reads the message, and can try something else."""
@@ -37,10 +35,12 @@ class ToolContext:
     mailboxes: Mailboxes
     workspace: Path
 
-    def commit(self, route: Route | None, content: OutContent | HostRequest) -> int:
+    def commit(
+        self, route: Route | None, content: OutContent | HostRequest, deliver_after: str | None = None
+    ) -> int:
         """Write this call's row of messages_out, and return its seq. A repeated call writes nothing."""
         with self.mailboxes.transaction():
-            seq = self.mailboxes.send(self.call_id, self.answering.id, route, content)
+            seq = self.mailboxes.send(self.call_id, self.answering.id, route, content, deliver_after)
         self.host.tell(Ring())
         return seq
 

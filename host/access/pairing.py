@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from agent_runner.protocol.messages import timestamp
-from host.access.people import People
+from host.access.people import People, rank_to_grant
 from host.access.settings import AccessSettings
 from host.audit import Audit
 from host.channels.channel import split_chat_id
@@ -62,7 +62,7 @@ class Pairing:
         return PairingCode(code, role, agent_id, timestamp(due))
 
     def open_to(self, user_id: str) -> list[LiveCode]:
-        """The codes at which this user may still guess."""
+        """The codes at which this user may still guess. A code dies with its maker's authority."""
         live = self.database.all(
             LiveCode,
             """SELECT code_hash, role, agent_group_id, created_by, wrong_guesses FROM pairing_codes
@@ -70,7 +70,12 @@ class Pairing:
                AND json_array_length(wrong_guesses) < ?""",
             *(self.clock.now(), split_chat_id(user_id)[0], MAX_GUESSES),
         )
-        return [code for code in live if json.loads(code.wrong_guesses).count(user_id) < MAX_GUESSES_EACH]
+        return [
+            code
+            for code in live
+            if json.loads(code.wrong_guesses).count(user_id) < MAX_GUESSES_EACH
+            and self.people.rank(code.created_by, code.agent_id) >= rank_to_grant(code.role, code.agent_id)
+        ]
 
     def redeem(self, user_id: str, guess: str) -> LiveCode | None:
         """Give the user what the code grants, if it is right. Call it inside a transaction."""

@@ -156,6 +156,13 @@ class People:
         self.grant(SYSTEM, OWNER, "owner", None)
 
 
+def rank_to_grant(role: Role | Standing, agent_id: str | None) -> Rank:
+    """Owners appoint owners and global admins, global admins those of an agent, and any admin its members."""
+    if role in ("member", "blocked"):
+        return Rank.AGENT_ADMIN
+    return Rank.ADMIN if agent_id else Rank.OWNER
+
+
 def direct_chats(database: Database, lowest: Rank, agent_id: str | None = None) -> list[str]:
     """Where those of this rank and above can be reached."""
     return database.all(

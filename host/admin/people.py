@@ -1,14 +1,14 @@
 """Granting and revoking: roles, memberships, blocks and pairing codes."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 
 from agent_runner.protocol.messages import AGENT_CHANNEL
 from host.access.pairing import PairedRole, Pairing, PairingCode
-from host.access.people import Grant, People, Rank, Role, Standing, User
+from host.access.people import Grant, People, Rank, Role, Standing, User, rank_to_grant
 from host.agents.groups import MAIN, AgentGroups
-from host.channels.local import OWNER, qualified
+from host.channels.local import LOCAL, NAME, NAME_RULE, OWNER, qualified
 from host.errors import Conflict, Invalid, NotFound
 from host.storage.database import Database
 
@@ -37,6 +37,8 @@ def checked_id(name: str, what: str) -> str:
         raise Invalid(
             f"{name[:80]!r} is not a {what}'s id, such as telegram:12345, or a plain name for a local one."
         )
+    if key.startswith(f"{LOCAL}:") and not NAME.fullmatch(key.partition(":")[2]):
+        raise Invalid(f"A local {what}'s name {NAME_RULE}.")
     return key
 
 
@@ -46,6 +48,7 @@ class PeopleAdmin:
     people: People
     pairing: Pairing
     agents: AgentGroups
+    channels: Container[str]
     on_access_change: Callable[[], None]
 
     def users(self, user_id: str | None = None) -> list[UserView]:
@@ -99,6 +102,7 @@ class PeopleAdmin:
             raise Conflict(f"{OWNER} is whoever can open the host's socket, and is always an owner.")
         with self.database.transaction():
             if self.people.revoke(actor, user_id, role, agent_id):
+                self.on_access_change()
                 return
         if role == "member" and self.people.rank(user_id, agent_id) > Rank.MEMBER:
             raise Conflict(f"{user_id} is a member by being an admin. Use `berth role revoke`.")
@@ -109,16 +113,14 @@ class PeopleAdmin:
     def pair(self, actor: str, role: PairedRole, agent_id: str | None, channel: str | None) -> PairingCode:
         agent_id = agent_id or (MAIN if role == "member" else None)
         self._check_authority(actor, role, agent_id, f"make a code for a new {role}")
+        if channel is not None and channel not in self.channels:
+            raise NotFound(f"There is no channel {channel[:40]!r}. `berth status` lists the channels.")
         return self.pairing.create(actor, role, agent_id, channel)
 
     def _check_authority(self, actor: str, role: Role | Standing, agent_id: str | None, action: str) -> None:
-        """Owners appoint owners and global admins, global admins those of an agent, and any admin its members."""
         if role == "owner" and agent_id:
             raise Invalid("An owner owns everything, so it takes no agent.")
-        if role in ("member", "blocked"):
-            self.people.require(actor, Rank.AGENT_ADMIN, agent_id, action)
-        else:
-            self.people.require(actor, Rank.ADMIN if agent_id else Rank.OWNER, None, action)
+        self.people.require(actor, rank_to_grant(role, agent_id), agent_id, action)
         if agent_id or role in ("member", "blocked"):
             self.agents.get(agent_id or "")
 

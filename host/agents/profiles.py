@@ -24,7 +24,8 @@ SETTINGS_FILE = "container.json"
 class Profile:
     instructions: str
     settings: AgentSettings
-    rebuilds: int = 0
+    timezone: str
+    rebuilds: int
 
     @property
     def sandbox_shape(self) -> object:
@@ -37,7 +38,8 @@ def parse_settings(path: Path, text: str) -> AgentSettings:
 
 
 class Profiles:
-    def __init__(self, database: Database, problems: Problems) -> None:
+    def __init__(self, database: Database, problems: Problems, usual_zone: Callable[[], str]) -> None:
+        self._usual_zone = usual_zone
         self._database = database
         self._problems = problems
         self._files: dict[AgentGroup, tuple[GroupFile[str], GroupFile[AgentSettings]]] = {}
@@ -49,8 +51,10 @@ class Profiles:
                 GroupFile(group, INSTRUCTIONS_FILE, lambda _, text: text, self._database, self._problems),
                 GroupFile(group, SETTINGS_FILE, parse_settings, self._database, self._problems),
             )
-        instructions, settings = self._files[group]
-        return Profile(instructions.current(), settings.current(), self._rebuilds[group.id])
+        instructions, settings = self._files[group][0].current(), self._files[group][1].current()
+        return Profile(
+            instructions, settings, settings.timezone or self._usual_zone(), self._rebuilds[group.id]
+        )
 
     def as_written(self, group: AgentGroup) -> AgentSettings:
         """The settings in the file, or BrokenFile: a change must not be built on an older version."""

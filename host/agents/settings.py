@@ -8,7 +8,9 @@ from host.gateway.settings import BaseUrl, ModelName
 from host.sandboxes.packages import Packages
 from host.sandboxes.sandbox import Limits
 from host.storage.edited import Section, matching
+from host.zones import checked_zone
 
+ZoneName = Annotated[str, AfterValidator(checked_zone)]
 ServerName = Annotated[
     str, AfterValidator(matching(r"[A-Za-z0-9][A-Za-z0-9-]{0,23}", "up to 24 letters, digits and dashes"))
 ]
@@ -32,6 +34,7 @@ class McpServer(Section):
 class AgentSettings(Section):
     model: ModelName | None = None
     fallback_model: ModelName | None = None
+    timezone: ZoneName | None = None
     max_steps: int = Field(default=50, ge=1, le=1000)
     memory_mb: int = Field(default=1024, ge=64, le=1024 * 1024)
     cpus: float = Field(default=1, ge=0.05, le=1024)

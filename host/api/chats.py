@@ -1,6 +1,5 @@
 """The local channel's side of the API."""
 
-import re
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -10,7 +9,7 @@ from aiohttp import web
 from agent_runner.protocol.codec import LARGEST_NUMBER
 from host.api.endpoint import Endpoint, Input, Wait, to_json
 from host.channels.channel import Address, Incoming, chat_id
-from host.channels.local import LOCAL, OWNER
+from host.channels.local import LOCAL, NAME, NAME_RULE, OWNER
 from host.chats.wirings import Wirings
 from host.clock import Clock
 from host.errors import Forbidden, Invalid, NotFound
@@ -24,9 +23,6 @@ from host.storage.files import Attachment, FileStore
 
 MAX_PAGE = 1000
 KEEP_ALIVE_SECONDS = 15.0  # a write is the only way to learn that a follower has gone
-
-NAME = re.compile(r"(?!\.)(?!.*\.\.)[\w.@:+=-]{1,128}")
-NAME_RULE = "must be 1 to 128 letters, digits and _.@:+=-, with no leading dot and no '..'"
 
 
 def _check_name(name: str) -> str:
@@ -166,8 +162,8 @@ class ChatApi:
             chat, [wiring.agent for wiring in self.wirings.of_chat(key)], self.chat_log.last_n(key)
         )
 
-    async def connect(self, chat: str, body: ChatSettings) -> ChatView:
-        self.local_chats.connect(_local(chat), body.agent)
+    async def connect(self, actor: str, chat: str, body: ChatSettings) -> ChatView:
+        self.local_chats.connect(actor, _local(chat), body.agent)
         return await self.show(chat)
 
     async def post(self, actor: str, chat: str, body: NewMessage) -> Receipt:

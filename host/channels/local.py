@@ -1,6 +1,7 @@
 """The `local` channel: chats that live in the host, and are read and written through its API."""
 
 import hashlib
+import re
 
 from host.channels.channel import Outgoing
 
@@ -8,6 +9,9 @@ LOCAL = "local"
 OWNER_HANDLE = "owner"
 OWNER = f"{LOCAL}:{OWNER_HANDLE}"
 ADMIN_CHAT = f"{LOCAL}:admin"
+
+NAME = re.compile(r"(?!\.)(?!.*\.\.)[\w.@:+=-]{1,128}")
+NAME_RULE = "must be 1 to 128 letters, digits and _.@:+=-, with no leading dot and no '..'"
 
 
 def qualified(name: str) -> str:

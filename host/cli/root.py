@@ -21,6 +21,7 @@ from host.cli.commands import (
     session,
     setup,
     status,
+    task,
 )
 from host.cli.output import warn
 from host.errors import BerthError
@@ -46,6 +47,7 @@ COMMANDS = (
     session.session,
     setup.setup,
     status.status,
+    task.task,
 )
 
 
@@ -62,6 +64,10 @@ def berth(context: click.Context, acting_as: str | None) -> None:
 
     Data lives in BERTH_HOME. The exit status is 0, 1 for a failure, or 2 for misuse.
     """
+    if acting_as and context.invoked_subcommand in ("doctor", "logs", "secret", "serve", "setup", "status"):
+        raise click.UsageError(
+            f"`{context.invoked_subcommand}` is for whoever owns the home, and takes no --as."
+        )
     if context.invoked_subcommand is None:
         context.invoke(chat.chat)
 

@@ -43,6 +43,11 @@ class Visit:
         home.create()
         self._lock = os.open(home.visitors, os.O_RDONLY | os.O_CREAT, 0o600)
 
+    @property
+    def is_hosting(self) -> bool:
+        """Whether the host is one that this visit started."""
+        return self._host is not None
+
     def join(self, patience: float = 0) -> None:
         """Return once a host answers. If none has within `patience` seconds, start one."""
         began = time.monotonic()
@@ -71,6 +76,11 @@ class Visit:
         with contextlib.suppress(HostGone):
             return [each["text"] for each in self._owner.get("status")["problems"]] if self._host else []
         return []
+
+    def has_tasks_waiting(self) -> bool:
+        with contextlib.suppress(HostGone):
+            return self.is_hosting and any(task["next_run"] for task in self._owner.get("tasks", limit=1))
+        return False
 
     def let_work_finish(self) -> None:
         """If the host is this visit's own, give it a while to answer what the command has set off."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from host.clock import Clock
 from host.history.chat_log import Button, Message, MessageKind
-from host.storage.database import Database
+from host.storage.database import Database, Value
 from host.workers import Bell
 
 HOST_SENDER_ID = "berth"
@@ -107,12 +107,43 @@ class Outbox:
         self.add(f"{key}:{occasion}", edit, of_key=key)
 
     def first(self, chat_id: str) -> Queued | None:
-        return self._database.one(
+        return next(
+            iter(self._select("messaging_group_id = ? AND status = 'pending' ORDER BY id LIMIT 1", chat_id)),
+            None,
+        )
+
+    def delay(self, key: str, due: float) -> None:
+        """Take a message out of its chat's line until `release`."""
+        self._database.run("UPDATE outbox SET status = 'delayed', due = ? WHERE key = ?", due, key)
+
+    def release(self, queued: Queued) -> None:
+        """Put a message at the end of its chat's line."""
+        self._database.run(
+            """UPDATE outbox SET id = (SELECT max(id) + 1 FROM outbox), status = 'pending', due = 0, attempts = 0
+               WHERE id = ?""",
+            queued.id,
+        )
+        self._database.after_commit(lambda: self._bell.ring(queued.message.chat_id))
+
+    def next_delayed(self) -> float | None:
+        return self._database.one(lambda due: due, "SELECT min(due) FROM outbox WHERE status = 'delayed'")
+
+    def delayed_until(self, time: float) -> list[Queued]:
+        return self._select("status = 'delayed' AND due <= ? ORDER BY due LIMIT 100", time)
+
+    def count_delayed(self, session_id: str) -> int:
+        return int(
+            self._database.value(
+                "SELECT count(*) FROM outbox WHERE status = 'delayed' AND session_id = ?", session_id
+            )
+        )
+
+    def _select(self, condition: str, *values: Value) -> list[Queued]:
+        return self._database.all(
             _queued,
             f"""SELECT id, key, attempts, due, session_id, message_out_id, {MESSAGE_COLUMNS.format(refers_to=REFERENT)}
-                FROM outbox
-                WHERE messaging_group_id = ? AND status = 'pending' ORDER BY id LIMIT 1""",
-            chat_id,
+                FROM outbox WHERE {condition}""",
+            *values,
         )
 
     def is_drained(self, chat_id: str) -> bool:

@@ -40,6 +40,9 @@ class Caller:
     agent_group_id: str
     model: str | None = None
     fallback_model: str | None = None
+    user_id: str | None = None
+    task_id: str | None = None
+    dispatch_id: str | None = None
 
 
 class LiveText:
@@ -208,7 +211,12 @@ class Gateway:
 
     def _record(self, job: Job, model: str, spent: Spent, seconds: float, outcome: Outcome) -> None:
         session, group = (job.caller.session_id, job.caller.agent_group_id) if job.caller else (None, None)
-        self._usage.record(ModelCall(session, group, model, spent, seconds, outcome))
+        cause = (
+            (job.caller.user_id, job.caller.task_id, job.caller.dispatch_id)
+            if job.caller
+            else (None, None, None)
+        )
+        self._usage.record(ModelCall(session, group, model, spent, seconds, outcome, *cause))
 
 
 def retry_delay(fault: Fault, failures: int, limits: GatewaySettings) -> float | None:

@@ -10,7 +10,7 @@ from host.gateway.conversation import MAX_CALLS, new_call
 
 ABOUT = (
     "I am Berth's offline stand-in: a few rules, not a language model. `run COMMAND` runs a command in my "
-    "sandbox, `tool NAME {json}` calls a tool, and I echo anything else. "
+    "sandbox, `tool NAME {json}` calls a tool, `remind me in 2 minutes to stretch` sets a task, and I echo the rest. "
     "To connect a real model, run `berth setup`."
 )
 
@@ -21,6 +21,18 @@ class UseTool(NamedTuple):
 
 
 Action = str | UseTool  # a reply, or the tool whose result is the reply
+
+
+def _remind(when: str, what: str) -> UseTool:
+    field = "every" if when.lower().startswith("every") else "at"
+    return UseTool("schedule_task", json.dumps({"prompt": f"Reminder: {what}", field: when}))
+
+
+WHEN = r"((?:in|at|every|today|tomorrow) .{1,60}?)"
+REMINDERS: tuple[tuple[str, Callable[[re.Match[str]], Action]], ...] = (
+    (rf"remind me {WHEN} (?:to|about|that) (.+)", lambda found: _remind(found[1], found[2])),
+    (rf"remind me (?:to|about|that) (.{{1,500}}) {WHEN}[.!]?", lambda found: _remind(found[2], found[1])),
+)
 
 # Each pattern must match a whole message, in any case. The first that does wins.
 PHRASES: tuple[tuple[str, Callable[[re.Match[str]], Action]], ...] = (
@@ -69,9 +81,13 @@ def _results(turn: Sequence[Entry]) -> dict[UseTool, list[str]]:
 
 
 def _action(message: Heard) -> Action:
-    if message.kind in ("chat", "agent"):
-        for pattern, act in PHRASES:
+    if message.kind != "system":
+        for pattern, act in PHRASES if message.kind == "task" else (*REMINDERS, *PHRASES):
             if found := re.fullmatch(pattern, message.text.strip(), re.IGNORECASE | re.DOTALL):
                 return act(found)
-    attachments = "".join(f"\nattached: {path}" for path in message.files)
-    return f"echo: {message.text}{attachments}"
+    extras = [
+        ("late, due", message.late),
+        ("data", message.data),
+        *(("attached", path) for path in message.files),
+    ]
+    return f"echo: {message.text}" + "".join(f"\n{name}: {value}" for name, value in extras if value)

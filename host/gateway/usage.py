@@ -32,6 +32,9 @@ class ModelCall:
     spent: Spent
     seconds: float
     outcome: Outcome
+    user_id: str | None = None
+    task_id: str | None = None
+    dispatch_id: str | None = None
 
 
 @dataclass(frozen=True)
@@ -69,19 +72,32 @@ class UsageLog:
         self._database.run(
             """INSERT INTO model_calls (
                    session_id, agent_group_id, model, input_tokens, output_tokens, cache_read_tokens,
-                   cache_write_tokens, price, seconds, outcome, created_at
-               ) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+                   cache_write_tokens, price, seconds, outcome, created_at, user_id, task_id, dispatch_id
+               ) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
             *(call.session_id, call.agent_group_id, call.model, *vars(call.spent).values()),
-            *(call.seconds, call.outcome, self._clock.timestamp()),
+            *(
+                call.seconds,
+                call.outcome,
+                self._clock.timestamp(),
+                call.user_id,
+                call.task_id,
+                call.dispatch_id,
+            ),
         )
 
     def totals(self, session_id: str) -> Usage:
+        return self._sum("session_id = ?", session_id)
+
+    def of_run(self, task_id: str, dispatch_id: str) -> Usage:
+        return self._sum("task_id IS NOT NULL AND task_id = ? AND dispatch_id = ?", task_id, dispatch_id)
+
+    def _sum(self, condition: str, *values: str) -> Usage:
         (usage,) = self._database.all(
             Usage,
-            """SELECT count(*), coalesce(sum(input_tokens), 0), coalesce(sum(output_tokens), 0),
+            f"""SELECT count(*), coalesce(sum(input_tokens), 0), coalesce(sum(output_tokens), 0),
                       CASE WHEN max(price IS NULL AND (outcome = 'completed' OR input_tokens + output_tokens))
                            THEN NULL ELSE total(price) END
-               FROM model_calls WHERE session_id = ?""",
-            session_id,
+               FROM model_calls WHERE {condition}""",
+            *values,
         )
         return usage

@@ -39,7 +39,7 @@ class Question:
         words = answer.strip().rstrip(".!").casefold()
         by_text = (option for option in self.options if option.strip().rstrip(".!").casefold() == words)
         by_number = (option for number, option in enumerate(self.options, start=1) if words == str(number))
-        return next(by_text, None) or next(by_number, None)
+        return next(by_text, None) or (next(by_number, None) if _are_numbered(self.options) else None)
 
 
 @dataclass(frozen=True)
@@ -82,14 +82,14 @@ class Questions:
             *(place.chat_id, place.thread_id, text, encode(options)),
             *(self.clock.now() + arguments.timeout, self.clock.timestamp()),
         )
-        numbered = list(enumerate(options, start=1))
-        listing = "\n".join(f"{number}. {option}" for number, option in numbered)
+        numbered, is_numbered = list(enumerate(options, start=1)), _are_numbered(options)
+        listing = "\n".join(f"{f'{number}.' if is_numbered else '-'} {option}" for number, option in numbered)
         message = Message(
             place.chat_id,
             place.thread_id,
             asker.actor,
             asker.session.agent_id,
-            f"{text}\n\n{listing}\n\nAnswer with a number.",
+            f"{text}\n\n{listing}\n\nAnswer with {'a number' if is_numbered else 'one of these'}.",
             refers_to=place.n,
             buttons=tuple(
                 Button(option[:60], f"/answer {question_id} {number}") for number, option in numbered
@@ -142,6 +142,11 @@ class Questions:
                        options_json, due FROM pending_questions WHERE {condition}""",
             *values,
         )
+
+
+def _are_numbered(options: list[str]) -> bool:
+    """Not if an option is itself a number: "1" could then mean two things."""
+    return not any(option.strip(" .!").isdecimal() for option in options)
 
 
 def _question(*row: Any) -> Question:

@@ -49,14 +49,24 @@ def rule(chat: Chat, utterance: Utterance, listeners: Sequence[Listener]) -> lis
     calls = {each.wiring: _call(each, utterance) for each in listeners}
     called = [each for each in listeners if calls[each.wiring][0]]
     answering = [each.wiring for each in called if admits(chat, each.wiring, each.rank)]
-    asking = [each.wiring for each in called if each.rank == Rank.STRANGER and chat.policy != "strict"]
+
+    def is_outranked(wiring: Wiring) -> bool:
+        return (
+            bool(answering)
+            and wiring.priority < answering[0].priority
+            and wiring.agent not in utterance.addressees
+        )
+
+    # Admins are asked about one agent at a time. Once that is approved, the message is ruled on again.
+    strange = [each.wiring for each in called if each.rank == Rank.STRANGER and each.wiring not in answering]
+    asking = [wiring for wiring in strange if chat.policy != "strict" and not is_outranked(wiring)]
     rulings = []
     for each in listeners:
         wiring, (is_called, why) = each.wiring, calls[each.wiring]
         unheard: Verdict = "context" if wiring.ignored == "accumulate" else "ignored"
         if not admits(chat, wiring, each.rank):
             standing = "is blocked" if each.rank == Rank.BLOCKED else "is not a member"
-            if asking[:1] == [wiring] and not answering:
+            if asking[:1] == [wiring]:
                 rulings.append(Ruling(wiring, "held", f"the sender {standing}, so an admin is asked"))
             elif is_called:
                 rulings.append(Ruling(wiring, "refused", f"the sender {standing}"))
@@ -64,7 +74,7 @@ def rule(chat: Chat, utterance: Utterance, listeners: Sequence[Listener]) -> lis
                 rulings.append(Ruling(wiring, "ignored", f"{why}, and the sender {standing}"))
         elif not is_called:
             rulings.append(Ruling(wiring, unheard, why))
-        elif wiring.priority < answering[0].priority and wiring.agent not in utterance.addressees:
+        elif is_outranked(wiring):
             rulings.append(Ruling(wiring, unheard, f"{answering[0].agent} has a higher priority"))
         else:
             rulings.append(Ruling(wiring, "engaged", why))

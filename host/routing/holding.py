@@ -73,7 +73,8 @@ class Holding:
         details = (
             f"{_introduction(chat, logged)}\n\nApproving wires the chat to the agent that you choose "
             f"({agents[0]} if you name none), to answer {'when mentioned' if chat.is_group else 'every message'}. "
-            "It also makes this sender a member of that agent, and passes on their messages. Denying blocks the chat."
+            "It also makes this sender a member of that agent, unless they are blocked from it, and passes on their "
+            "messages. Denying blocks the chat."
         )
         payload = encode(Newcomer(user, chat.id))
         request = Request(
@@ -85,6 +86,17 @@ class Holding:
                 f"unwired:{approval.id}", Place(chat.id, logged.message.thread_id, logged.n), UNWIRED
             )
         return outcome
+
+    def let_down(self, logged: Logged, occasion: str, reason: str) -> None:
+        """Someone whom Berth knows is told that a message of theirs goes unanswered. A stranger is not."""
+        message = logged.message
+        if self.people.best_rank(message.sender_id) > Rank.STRANGER:
+            place = Place(message.chat_id, message.thread_id, logged.n)
+            self.outbox.tell(
+                f"let-down:{occasion}:{message.chat_id}",
+                place,
+                f"A message here was not passed on: {reason}.",
+            )
 
     def release(self, approval_id: str) -> list[tuple[Logged, Address]]:
         """The messages that were held, oldest first."""
@@ -117,7 +129,9 @@ class Holding:
             self.database.value("SELECT count(*) FROM held_messages WHERE approval_id = ?", approval.id)
             >= settings.max_held
         ):
-            return self._turn_away(logged, f"{settings.max_held} messages were being held already")
+            reason = f"{settings.max_held} messages were being held already"
+            self.let_down(logged, f"{approval.id}:full", reason)
+            return self._turn_away(logged, reason)
         self.database.run(
             "INSERT INTO held_messages VALUES (?, ?, ?)", logged.n, approval.id, encode(address)
         )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from host.agents.groups import MAIN, AgentGroups
+from host.audit import SYSTEM, Audit
 from host.chats.chats import Chats
 from host.chats.wirings import Wiring, Wirings
 from host.errors import Conflict
@@ -15,13 +16,14 @@ class LocalChats:
     chats: Chats
     wirings: Wirings
     agents: AgentGroups
+    audit: Audit
 
     def ensure(self, chat_id: str) -> None:
         """A new local chat is a direct chat with the agent `main`."""
         if self.chats.find(chat_id) is None:
-            self.connect(chat_id, MAIN)
+            self.connect(SYSTEM, chat_id, MAIN)
 
-    def connect(self, chat_id: str, agent_id: str) -> None:
+    def connect(self, actor: str, chat_id: str, agent_id: str) -> None:
         """Wire the chat to this agent, unless it already talks to another."""
         self.agents.get(agent_id)
         wired = [wiring.agent for wiring in self.wirings.of_chat(chat_id)]
@@ -32,4 +34,6 @@ class LocalChats:
                 f"The chat {chat_id} talks to {', '.join(wired)}. Choose another chat for {agent_id}."
             )
         with self.database.transaction():
-            self.wirings.save(Wiring.usual(self.chats.ensure(chat_id), agent_id))
+            wiring = Wiring.usual(self.chats.ensure(chat_id), agent_id)
+            self.wirings.save(wiring)
+            self.audit.record("wiring.changed", actor, "success", wiring)

@@ -44,13 +44,16 @@ class NewcomerKind(ApprovalKind):
         reason = f"the request {approval.id} ended as {approval.status}"
         for logged, _ in self.holding.release(approval.id):
             self.outcomes.overrule_held(logged.n, reason)
-            self.outcomes.change(logged, "expired" if approval.status == "expired" else "refused")
+            self.holding.let_down(logged, approval.id, reason)
+            if all(each.verdict != "engaged" for each in self.outcomes.routings(logged.n)):
+                self.outcomes.change(logged, "expired" if approval.status == "expired" else "refused")
             self.strangers.turned_away(logged.message, reason)
 
     def replay(self, approval: Approval) -> None:
         for logged, address in self.holding.release(approval.id):
             self.outcomes.change(
-                logged, self.router.route(self.chats.get(logged.message.chat_id), logged, address)
+                logged,
+                self.router.route(self.chats.get(logged.message.chat_id), logged, address, was_held=True),
             )
 
 
@@ -84,7 +87,7 @@ class ChatKind(NewcomerKind):
     def apply(self, approval: Approval) -> str:
         newcomer, agent = decode(Newcomer, approval.request.payload), self.agents.get(approval.choice or "")
         self.wirings.save(Wiring.usual(self.chats.get(newcomer.chat), agent.id))
-        if self.people.rank(newcomer.user, agent.id) < Rank.MEMBER:
+        if self.people.rank(newcomer.user, agent.id) == Rank.STRANGER:
             self.people.grant(approval.decided_by or SYSTEM, newcomer.user, "member", agent.id)
         self.replay(approval)
         return f"The chat is wired to {agent.id}."

@@ -11,7 +11,9 @@ from host.access.approval import Approval
 from host.access.approvals import Approvals
 from host.access.pairing import Pairing
 from host.access.people import People, Rank
+from host.access.strangers import Strangers
 from host.agents.groups import MAIN
+from host.audit import Audit
 from host.channels.local import LOCAL, OWNER
 from host.chats.chats import Chat, Chats
 from host.chats.wirings import Wiring, Wirings
@@ -24,7 +26,8 @@ from host.routing.engagement import admits
 from host.routing.outcomes import Outcome
 from host.sessions.registry import Sessions
 
-YES, NO = r"approved?|allow|yes|ok|okay|👍|✅", r"den(?:y|ied)|reject|no|👎|❌"
+# Only a whole message counts: "ok wait, who is this?" is no approval, and "no problem" no denial.
+YES, NO = r"(?:approved?|allow|yes|ok|okay|👍|✅)[.!]*", r"(?:den(?:y|ied)|reject|no|👎|❌)[.!]*"
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Replies:
     pairing: Pairing
     questions: Questions
     people: People
+    strangers: Strangers
+    audit: Audit
     chats: Chats
     wirings: Wirings
     sessions: Sessions
@@ -55,9 +60,7 @@ class Replies:
         return self._answer(chat, logged, name, rest) if name in ("", "answer") else None
 
     def _refuse_stranger(self, logged: Logged) -> Outcome:
-        self.people.audit.record(
-            "access.refused", logged.message.sender_id, "denied", logged.message.text, error="a stranger"
-        )
+        self.strangers.turned_away(logged.message, "a stranger sent a command for admins")
         return "refused"
 
     def _to_a_known_user(self, name: str, rest: str, logged: Logged) -> str:
@@ -93,16 +96,16 @@ class Replies:
     def _decision_in_words(self, logged: Logged) -> tuple[str, str] | None:
         """A "yes" in reply to a card, or "approve ID" with no slash. A bare "yes" may be meant for the agent."""
         message = logged.message
-        found = re.fullmatch(
-            rf"(?:({YES})|{NO})\W*(?:(?<=\W)(.*))?", message.text.strip(), re.IGNORECASE | re.DOTALL
-        )
-        if not found:
-            return None
-        name, rest = "approve" if found[1] else "deny", found[2] or ""
-        if self.approvals.find(_first_word(rest)[0]):
-            return name, rest
+        text = message.text.strip()
+        verb, rest = _first_word(text.lower())
+        if verb in ("approve", "deny") and self.approvals.find(_first_word(rest)[0]):
+            return verb, _first_word(text)[1]
         carded = self.approvals.carded_as(message.chat_id, message.refers_to) if message.refers_to else None
-        return (name, f"{carded.id} {rest}") if carded else None
+        if carded and re.fullmatch(YES, text, re.IGNORECASE):
+            return "approve", carded.id
+        if carded and (denial := re.fullmatch(rf"{NO}|deny\W+(.+)", text, re.IGNORECASE | re.DOTALL)):
+            return "deny", f"{carded.id} {denial[1] or ''}"
+        return None
 
     def _pair(self, chat: Chat, logged: Logged, guess: str) -> Outcome:
         message = logged.message
@@ -116,6 +119,8 @@ class Replies:
             self.chats.save(replace(chat, denied_at=None))
         if not self.wirings.of_chat(chat.id) and (is_global or not chat.is_group):
             self.wirings.save(Wiring.usual(chat, code.agent_id or MAIN))
+        settled = {"chat": self.chats.get(chat.id), "wirings": self.wirings.of_chat(chat.id)}
+        self.audit.record("room.changed", code.created_by, "success", settled)
         rank = self.people.rank(message.sender_id, code.agent_id)
         self._say(logged, f"Paired. You are {rank.describe(code.agent_id)}. `/help` lists what you can do.")
         self.on_access_change()

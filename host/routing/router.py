@@ -19,7 +19,7 @@ from host.routing.holding import Holding
 from host.routing.outcomes import Outcome, Outcomes
 from host.routing.replies import Replies
 from host.sessions.dispatches import Dispatches
-from host.sessions.registry import Session, Sessions
+from host.sessions.registry import Sessions
 
 MAX_QUOTE_CHARACTERS = 1000
 
@@ -38,10 +38,13 @@ class Router:
     chat_log: ChatLog
     outcomes: Outcomes
 
-    def route(self, chat: Chat, logged: Logged, address: Address) -> Outcome:
-        """Call it inside the transaction that stores the message, or that releases it."""
+    def route(self, chat: Chat, logged: Logged, address: Address, *, was_held: bool = False) -> Outcome:
+        """Call it inside the transaction that stores the message, or that releases it.
+
+        A message that was held is no command and no answer: it would act on things that came after it.
+        """
         message = logged.message
-        if outcome := self.replies.handle(chat, logged):
+        if not was_held and (outcome := self.replies.handle(chat, logged)):
             return outcome
         if chat.denied_at:
             self.strangers.turned_away(message, "the chat is blocked")
@@ -57,7 +60,9 @@ class Router:
             if not chat.is_group and not chat.id.startswith(f"{LOCAL}:"):
                 self.people.note_direct_chat(message.sender_id, chat.id)
             if call := self.commands.parse(logged, admitted):
-                self.commands.run(call, lambda wiring: self._session(wiring, message.thread_id))
+                if was_held:
+                    return "ignored"
+                self.commands.run(call, lambda wiring: self.sessions.of_wiring(wiring, message.thread_id))
                 return "command"
 
         answered = self.chat_log.find(message.refers_to) if message.refers_to else None
@@ -72,14 +77,13 @@ class Router:
         self, chat: Chat, logged: Logged, address: Address, rulings: list[Ruling], *, is_admitted: bool
     ) -> Outcome:
         by_verdict = {ruling.verdict: ruling for ruling in reversed(rulings)}
-        if "engaged" in by_verdict:
-            return "dispatched"
+        outcome: Outcome = "ignored"
         if held := by_verdict.get("held"):
-            return self.holding.hold_for_sender(chat, held.wiring.agent, logged, address)
-        if is_admitted and "refused" not in by_verdict:
-            return "ignored"
-        self.strangers.turned_away(logged.message, by_verdict.get("refused", rulings[0]).reason)
-        return "refused"
+            outcome = self.holding.hold_for_sender(chat, held.wiring.agent, logged, address)
+        elif "refused" in by_verdict or not is_admitted:
+            self.strangers.turned_away(logged.message, by_verdict.get("refused", rulings[0]).reason)
+            outcome = "refused"
+        return "dispatched" if "engaged" in by_verdict else outcome
 
     def _listener(self, wiring: Wiring, logged: Logged) -> Listener:
         rank: Rank = self.people.rank(logged.message.sender_id, wiring.agent)
@@ -93,7 +97,7 @@ class Router:
         thread = message.thread_id
         if thread is None and engaged and wiring.session_mode == "per-thread":
             thread = address.opens_thread
-        session = self._session(wiring, thread)
+        session = self.sessions.of_wiring(wiring, thread)
         quote = address.quote or (answered and Quote(answered.message.sender_name, answered.message.text))
         content = InContent(
             message.text,
@@ -119,11 +123,6 @@ class Router:
             for question in self.questions.open_in(message.chat_id):
                 if (question.origin.session_id, question.place.thread_id) == (session.id, thread):
                     self.questions.close(question, "No option was chosen: a message came instead.")
-
-    def _session(self, wiring: Wiring, thread_id: str | None) -> Session:
-        chat = None if wiring.session_mode == "agent-shared" else wiring.chat
-        thread = thread_id if wiring.session_mode == "per-thread" else None
-        return self.sessions.find_or_create(wiring.agent, chat, thread)
 
 
 def _utterance(logged: Logged, address: Address, answered: Logged | None, wirings: list[Wiring]) -> Utterance:

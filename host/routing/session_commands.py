@@ -8,11 +8,12 @@ from host.requests.questions import Questions
 from host.routing.commands import Call
 from host.sessions.delegations import Delegations
 from host.sessions.dispatches import Dispatches
-from host.sessions.registry import Session
+from host.sessions.registry import Session, Sessions
 
 
 @dataclass(frozen=True)
 class SessionCommands:
+    sessions: Sessions
     dispatches: Dispatches
     delegations: Delegations
     questions: Questions
@@ -31,6 +32,11 @@ class SessionCommands:
             )
 
     def stop(self, call: Call, sessions: list[Session]) -> str:
+        here = (call.place.chat_id, call.place.thread_id)
+        sessions = [
+            *sessions,
+            *(apart for each in sessions for apart in self.sessions.of_tasks(each.agent_id, *here)),
+        ]
         dropped = [dispatch for session in sessions for dispatch in self.dispatches.withdraw(session.id)]
         helpers = [helper for session in sessions for helper in self.delegations.helpers_of(session.id)]
         delegated = [dispatch for helper in helpers for dispatch in self.dispatches.withdraw(helper)]

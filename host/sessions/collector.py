@@ -8,6 +8,7 @@ from agent_runner.protocol.messages import AGENT_CHANNEL, HostRequest, OutConten
 from host.audit import Audit
 from host.delivery.outbox import Origin, Outbox
 from host.errors import BerthError, Conflict, Forbidden
+from host.history.chat_log import Message
 from host.logs import Log
 from host.sessions.allowance import ROWS, Allowance
 from host.sessions.asker import Asker
@@ -54,6 +55,7 @@ class Collector:
     judge: Judge
     delegations: Delegations
     answer: Answer
+    send_later: Callable[[Asker, Message, str], str]
     receipts: Receipts
     outbox: Outbox
     audit: Audit
@@ -116,7 +118,15 @@ class Collector:
                 self.receipts.answered(origin, answer)
             return
         message = self.judge.message(session, parcel.row, parcel.content, parcel.files, answered)
-        if message.chat_id.startswith(f"{AGENT_CHANNEL}:") and message.thread_id is None:
+        to_agent = message.chat_id.startswith(f"{AGENT_CHANNEL}:")
+        if answered and answered.series_id and message.kind == "notice":
+            self.dispatches.note_error(session.id, answered, message.text)
+        elif parcel.row.deliver_after:
+            if to_agent or message.kind != "message":
+                raise Conflict("only a message to a chat can be sent later.")
+            promise = self.send_later(_asker(session, origin, answered), message, parcel.row.deliver_after)
+            self.receipts.answered(origin, promise)
+        elif to_agent and message.thread_id is None:
             self.delegations.ask(_asker(session, origin, answered), message)
             self.receipts.answered(origin, "")
         else:

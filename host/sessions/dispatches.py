@@ -4,8 +4,9 @@ This table is the truth about what a session owes an answer to. inbound.db is br
 crash between the two loses nothing, and start-up finds unfinished work without opening any mailbox.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 from agent_runner.protocol.codec import encode
@@ -24,7 +25,9 @@ Ending = Literal["completed", "failed", "withdrawn"]
 MAX_CONTEXT = 100  # open messages of one session that want no answer; older ones give way
 WINDOW = 300  # open messages that a runner is shown at once; above MAX_CONTEXT, so it always has a trigger
 
-COLUMNS = 'id, kind, "trigger", status, tries, replied, n, messaging_group_id, thread_id, user_id, chain'
+COLUMNS = (
+    'id, kind, "trigger", status, tries, replied, n, messaging_group_id, thread_id, user_id, chain, series_id'
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Dispatch:
     thread_id: str | None
     user_id: str | None  # the person for whom the agent acts in answering it
     chain: str | None  # the dispatch that set agents talking, if it is not this one
+    series_id: str | None  # the task of which it is a run
 
     @property
     def place(self) -> Place | None:
@@ -68,6 +72,11 @@ class Dispatches:
         self._rush = rush
         self._feed = feed
         self._clock = clock
+        self._run_watchers: list[Callable[[str, Dispatch, Ending], None]] = []
+
+    def watch_runs(self, watcher: Callable[[str, Dispatch, Ending], None]) -> None:
+        """Call `watcher` in each transaction that ends a task's run."""
+        self._run_watchers.append(watcher)
 
     def add(
         self,
@@ -81,14 +90,15 @@ class Dispatches:
         trigger: bool = True,
         user_id: str | None = None,
         chain: str | None = None,
+        series_id: str | None = None,
     ) -> None:
         """Give a message to a session, unless it was given one with this id before."""
         where = (place.n, place.chat_id, place.thread_id) if place else (None, None, None)
         self._database.run(
             """INSERT INTO dispatches (session_id, id, kind, "trigger", n, messaging_group_id, thread_id,
-                                       user_id, chain, timestamp, attachments, content)
-               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (session_id, id) DO NOTHING""",
-            *(session_id, dispatch_id, kind, trigger, *where, user_id, chain),
+                                       user_id, chain, series_id, timestamp, attachments, content)
+               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (session_id, id) DO NOTHING""",
+            *(session_id, dispatch_id, kind, trigger, *where, user_id, chain, series_id),
             *(self._clock.timestamp(), encode(attachments), encode(content)),
         )
         if trigger:
@@ -169,14 +179,38 @@ class Dispatches:
                    WHERE session_id = ? AND id = ? AND status = 'open'""",
                 *(ending, session_id, dispatch.id),
             )
+            for watcher in self._run_watchers if dispatch.series_id else ():
+                watcher(session_id, dispatch, ending)
         self.announce(dispatches)
 
     def withdraw(self, session_id: str, chat_id: str | None = None) -> list[Dispatch]:
         """Take back what the session has not answered, from one chat or all, which stops its turn."""
         unanswered = [each for each in self.unanswered(session_id) if chat_id in (None, each.chat_id)]
-        self.end(session_id, unanswered, "withdrawn")
-        self._database.after_commit(lambda: self._bell.ring(session_id))
+        self.take_back(session_id, unanswered)
         return unanswered
+
+    def take_back(self, session_id: str, dispatches: Sequence[Dispatch]) -> None:
+        self.end(session_id, dispatches, "withdrawn")
+        self._database.after_commit(lambda: self._bell.ring(session_id))
+
+    def note_start(self, session_id: str, dispatch: Dispatch) -> None:
+        """Of a run. Nothing rests on it, so nobody waits for the write or hears if it fails."""
+        sql = "UPDATE dispatches SET started_at = ? WHERE session_id = ? AND id = ? AND started_at IS NULL"
+        write = partial(self._database.run, sql, self._clock.now(), session_id, dispatch.id)
+        self._database.write_soon(write).add_done_callback(lambda written: written.exception())
+
+    def note_error(self, session_id: str, dispatch: Dispatch, error: str) -> None:
+        """Of a run. Its task decides whether the chat is told."""
+        sql = "UPDATE dispatches SET error = ? WHERE session_id = ? AND id = ?"
+        self._database.run(sql, error[:2000], session_id, dispatch.id)
+
+    def run_facts(self, session_id: str, dispatch_id: str) -> tuple[float | None, str | None]:
+        """When a run started, and why it failed."""
+        sql = "SELECT started_at, error FROM dispatches WHERE session_id = ? AND id = ?"
+        return self._database.one(lambda started, error: (started, error), sql, session_id, dispatch_id) or (
+            None,
+            None,
+        )
 
     def announce(self, dispatches: Sequence[Dispatch]) -> None:
         """Tell whoever waits on these messages that their state has changed."""

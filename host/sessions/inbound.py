@@ -5,12 +5,14 @@ import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass
+from datetime import datetime
 from pathlib import Path
 
 import apsw
 
 from agent_runner.protocol import mailbox
-from agent_runner.protocol.messages import Route
+from agent_runner.protocol.codec import decode
+from agent_runner.protocol.messages import InContent, Route
 from host.channels.channel import split_chat_id
 from host.errors import NotFound
 from host.sessions.destinations import Destination
@@ -20,6 +22,7 @@ from host.sessions.mailbox_errors import Damaged, Locked
 from host.sessions.receipts import Receipt
 from host.storage.database import Database
 from host.storage.files import FileStore
+from host.zones import iso_in_zone
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Post:
     ended: Mapping[str, Dispatch | None]
     receipts: Sequence[Receipt]
     destinations: Sequence[Destination] | None  # None if they have not changed
+    timezone: str = "UTC"  # of the letters' times, since a sandbox may have no table of zones
 
     def __bool__(self) -> bool:
         return bool(self.letters or self.ended or self.receipts) or self.destinations is not None
@@ -82,7 +86,7 @@ class InboundWriter:
             with database.transaction():
                 for letter in post.letters:
                     highest_seq = mailbox.next_seq("in", highest_seq)
-                    self._insert(letter, highest_seq)
+                    self._insert(letter, highest_seq, post.timezone)
                 for message_id, dispatch in post.ended.items():
                     status = "completed" if dispatch and dispatch.status == "completed" else "failed"
                     sql = "UPDATE messages_in SET status = ?, tries = ? WHERE id = ?"
@@ -97,16 +101,20 @@ class InboundWriter:
                         database.run("INSERT INTO destinations VALUES (?, ?, ?, ?, ?, ?)", *destination.row())
         return highest_seq
 
-    def _insert(self, letter: Letter, seq: int) -> None:
+    def _insert(self, letter: Letter, seq: int, zone: str) -> None:
         dispatch = letter.dispatch
+        when = iso_in_zone(datetime.fromisoformat(letter.timestamp).timestamp(), zone)
         route = split_chat_id(dispatch.chat_id) if dispatch.chat_id else (None, None)
+        run = decode(InContent, letter.content).occurrence if dispatch.series_id else None
         # It can be here already and not pending only if central.db was put back to an earlier copy.
         self._database.run(
             """INSERT INTO messages_in
-               (id, seq, kind, timestamp, tries, "trigger", channel_type, platform_id, thread_id, content)
-               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET status = 'pending'""",
-            *(dispatch.id, seq, dispatch.kind, letter.timestamp, dispatch.tries, dispatch.trigger),
+               (id, seq, kind, timestamp, tries, "trigger", channel_type, platform_id, thread_id, content,
+                series_id, process_after, recurrence)
+               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET status = 'pending'""",
+            *(dispatch.id, seq, dispatch.kind, when, dispatch.tries, dispatch.trigger),
             *(*route, dispatch.thread_id, letter.content),
+            *((dispatch.series_id, run.due, run.recurrence) if run else (None, None, None)),
         )
 
     def _place_files(self, letter: Letter) -> None:

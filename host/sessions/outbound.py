@@ -25,7 +25,16 @@ MAX_READ_SECONDS = 5.0  # of this thread's CPU time, so that a busy machine does
 HOST_FAULTS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO)  # no reason to set a mailbox aside
 
 # Bytes, since SQLite checks neither the type nor the encoding of what a hostile writer stores.
-TEXT_COLUMNS = ("id", "in_reply_to", "kind", "channel_type", "platform_id", "thread_id", "content")
+TEXT_COLUMNS = (
+    "id",
+    "in_reply_to",
+    "kind",
+    "channel_type",
+    "platform_id",
+    "thread_id",
+    "content",
+    "deliver_after",
+)
 SELECT_ROWS = f"""SELECT seq, {", ".join(f"CAST({column} AS BLOB)" for column in TEXT_COLUMNS)}
                   FROM messages_out WHERE seq > ? ORDER BY seq LIMIT {MAX_ROWS}"""
 
@@ -42,6 +51,7 @@ class OutRow:
     platform_id: str
     thread_id: str
     content: str
+    deliver_after: str
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import secrets
 from dataclasses import dataclass
 from typing import Literal
 
+from host.chats.wirings import Wiring
 from host.clock import Clock
 from host.errors import NotFound
 from host.storage.database import Database
@@ -50,23 +51,44 @@ class Sessions:
             )
         return session
 
-    def find_active(self, agent_id: str, chat_id: str | None, thread_id: str | None) -> Session | None:
+    def find_active(
+        self, agent_id: str, chat_id: str | None, thread_id: str | None, task_id: str | None = None
+    ) -> Session | None:
         return self._database.one(
             Session,
             f"""SELECT {COLUMNS} FROM sessions WHERE status = 'active' AND agent_group_id = ?
-                AND coalesce(messaging_group_id, '') = ? AND coalesce(thread_id, '') = ?""",
-            *(agent_id, chat_id or "", thread_id or ""),
+                AND coalesce(messaging_group_id, '') = ? AND coalesce(thread_id, '') = ?
+                AND coalesce(task_id, '') = ?""",
+            *(agent_id, chat_id or "", thread_id or "", task_id or ""),
         )
 
-    def find_or_create(self, agent_id: str, chat_id: str | None, thread_id: str | None) -> Session:
-        if session := self.find_active(agent_id, chat_id, thread_id):
+    def of_wiring(self, wiring: Wiring, thread_id: str | None) -> Session:
+        """The session that hears this thread, made if need be."""
+        chat = None if wiring.session_mode == "agent-shared" else wiring.chat
+        return self.find_or_create(
+            wiring.agent, chat, thread_id if wiring.session_mode == "per-thread" else None
+        )
+
+    def of_tasks(self, agent_id: str, chat_id: str, thread_id: str | None) -> list[Session]:
+        """Those in which this thread's tasks run apart from its conversation."""
+        return self._database.all(
+            Session,
+            f"""SELECT {COLUMNS} FROM sessions
+                WHERE messaging_group_id = ? AND agent_group_id = ? AND thread_id IS ? AND task_id IS NOT NULL""",
+            *(chat_id, agent_id, thread_id),
+        )
+
+    def find_or_create(
+        self, agent_id: str, chat_id: str | None, thread_id: str | None, task_id: str | None = None
+    ) -> Session:
+        if session := self.find_active(agent_id, chat_id, thread_id, task_id):
             return session
         session_id = f"s-{secrets.token_hex(6)}"
         self._database.run(
             """INSERT INTO sessions
-               (id, agent_group_id, messaging_group_id, thread_id, last_active, created_at)
-               VALUES (?1, ?2, ?3, ?4, ?5, ?5)""",
-            *(session_id, agent_id, chat_id, thread_id, self._clock.timestamp()),
+               (id, agent_group_id, messaging_group_id, thread_id, last_active, created_at, task_id)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?5, ?6)""",
+            *(session_id, agent_id, chat_id, thread_id, self._clock.timestamp(), task_id),
         )
         return self.get(session_id)
 

@@ -128,8 +128,10 @@ class Setbacks:
     ) -> None:
         """Fail the messages of the turn at fault. Those that came later still get their own."""
         lost = [dispatch for dispatch in unanswered if dispatch.id in claimed or dispatch is unanswered[0]]
+        for run in (dispatch for dispatch in lost if dispatch.series_id):
+            self._dispatches.note_error(session_id, run, text)
         self._dispatches.end(session_id, lost, "failed")
-        self._tell(session_id, "gave-up", lost, text)
+        self._tell(session_id, "gave-up", [dispatch for dispatch in lost if not dispatch.series_id], text)
 
     def _set_aside(
         self, session: Session, setback: Setback, folders: SessionFolders, waiting: list[Dispatch]

@@ -21,6 +21,7 @@ from host.logs import Log
 from host.sandboxes.sandbox import RunningSandbox, Sandbox, SandboxError, SandboxSpec
 from host.sessions.allowance import Allowance
 from host.sessions.collector import Collected, Collector
+from host.sessions.dispatches import Dispatches
 from host.sessions.folders import SessionFolders
 from host.sessions.inbound import InboundState
 from host.sessions.mailbox_errors import Damaged, HalfWritten, Locked, MailboxError
@@ -51,6 +52,7 @@ class ShiftParts:
     collector: Collector
     setbacks: Setbacks
     make_poster: Callable[[Session, InboundState, Mailroom], Poster]
+    dispatches: Dispatches
     rush: Rush
     files: FileStore
     feed: Feed
@@ -80,6 +82,7 @@ class Shift:
         self._allowance = Allowance()
         self._configured: Configure | None = None
         self._watchdog: Watchdog | None = None
+        self._last_run: str | None = None
         self._poster: Poster
 
     async def run(self) -> Setback | None:
@@ -203,7 +206,7 @@ class Shift:
         if starting or post.letters:
             owed = len(self._poster.unanswered) + len(post.letters)
             self._allowance.renew(owed, self._profile.settings.max_steps)
-        await self._poster.post(post)
+        await self._poster.post(replace(post, timezone=self._profile.timezone))
         if starting:
             self._configure(line)
         else:
@@ -213,6 +216,7 @@ class Shift:
         configure = Configure(
             name=self._agent.name,
             instructions=self._profile.instructions,
+            timezone=self._profile.timezone,
             isolated=self._parts.sandbox.isolated,
             max_steps=self._profile.settings.max_steps,
             heartbeat_seconds=heartbeat_seconds(self._settings),
@@ -230,12 +234,26 @@ class Shift:
         self._allowance.model_calls -= 1
         if self._allowance.model_calls < 0 or not self._poster.unanswered:
             raise Conflict("The agent has used all the model calls that it is allowed for this message.")
-        settings = self._profile.settings
-        return Caller(self._session.id, self._agent.id, settings.model, settings.fallback_model)
+        settings, cause = self._profile.settings, self._poster.unanswered[0]
+        return Caller(
+            self._session.id,
+            self._agent.id,
+            settings.model,
+            settings.fallback_model,
+            cause.user_id,
+            cause.series_id,
+            cause.id,
+        )
 
     def _show(self, live: Live) -> None:
         dispatch = self._poster.open.get(live.in_reply_to)
-        if dispatch and dispatch.chat_id:
+        if (
+            dispatch and dispatch.series_id
+        ):  # a run may well end in silence, so its chat sees nothing of it meanwhile
+            if live.event == "typing" and dispatch.id != self._last_run:
+                self._last_run = dispatch.id
+                self._parts.dispatches.note_start(self._session.id, dispatch)
+        elif dispatch and dispatch.chat_id:
             event = LiveEvent(live.event, live.text[:MAX_LIVE_CHARACTERS], self._agent.id, dispatch.thread_id)
             self._parts.feed.show(dispatch.chat_id, event)
 

@@ -59,7 +59,9 @@ def test_authority_is_judged_at_the_moment_of_decision(start_host):
     ("words", "as_reply", "status"),
     [
         ("Yes!", True, "approved"),
-        ("no, too risky", True, "denied"),
+        ("Deny: too risky", True, "denied"),
+        ("Ok wait, who is this?", True, "pending"),
+        ("No problem, let them in", True, "pending"),
         ("approve {id}", False, "approved"),
         ("!deny {id} too risky", False, "denied"),
         ("yes", False, "pending"),
@@ -81,6 +83,7 @@ def test_an_mcp_card_shows_all_that_takes_effect_and_exactly_that_is_applied(sta
     assert json.loads(pending(host)["details"].split("```")[1]) == MCP
     decide(host)
     assert settings(host) == {**before, "mcp_servers": {"files": MCP}}
+    assert "x`y" not in host.berth("audit", "--csv")
     assert "either a command" in host.ask(tool("add_mcp_server", name="x"))
     assert "letters, digits" in host.ask(tool("add_mcp_server", name="../x", command="y"))
 

@@ -1,6 +1,6 @@
 from host.routing.holding import UNWIRED
 from tests.support.approvals import audit, cards, decide, grant, heard, pending, room
-from tests.support.host import wait_for
+from tests.support.host import tool, wait_for
 
 
 def test_a_stranger_is_held_approved_and_answered_with_the_command_line_alone(home):
@@ -90,3 +90,42 @@ def test_a_pairing_code_works_once_for_a_short_time_and_guesses_are_limited(star
     host.configure("[access]\npairing_seconds = 0.001")
     assert host.ask(f"/pair {host.json('pair')['code']}", "door", sender="sam") == ""
     assert [each["user"] for each in host.json("member", "list")] == ["local:owner", "local:ann"]
+
+
+def test_what_was_held_is_no_answer_and_no_command_later(start_host):
+    host = start_host()
+    for text in ("yes", "/stop"):
+        host.post(text, sender="bob")
+    question = host.post(tool("ask_user_question", question="Delete all?", options=["yes", "no"]))
+    assert host.state(question) == "asking"
+    decide(host)
+    assert host.state(question) == "answered"
+    assert "chose" not in "".join(host.texts())
+
+
+def test_a_member_of_one_agent_can_ask_for_another_and_hears_if_that_fails(start_host):
+    host = start_host()
+    room(host, "team", ("main", {"engage": "always"}), ("coder", {}), ("vault", {}))
+    grant(host, "bob")
+    assert host.ask("@coder @vault hi", "team", sender="bob") == "echo: @coder @vault hi"
+    assert decide(host)["agent"] == "coder"
+    assert decide(host, "deny")["agent"] == "vault"
+    host.ask("/help", "team")
+    assert sorted(each["sender_name"] for each in host.out("team")[:-1]) == ["Berth", "coder", "main"]
+    assert "ended as denied" in host.notices("team")[0]
+
+    room(host, "new")
+    host.post("@vault hi", "new", sender="bob")
+    decide(host, choice="vault")
+    assert "blocked of vault" in host.json("user", "show", "bob")["roles"]
+
+
+def test_a_code_dies_with_its_makers_authority(start_host):
+    host = start_host()
+    grant(host, "eve", "admin", None)
+    code = host.json("--as", "eve", "pair", "--role", "admin", "--agent", "main")["code"]
+    host.berth("role", "revoke", "eve", "admin")
+    for text in (f"/pair {code}", "/approve x", "/approve y"):
+        host.ask(text, sender="eve")
+    assert host.json("user", "show", "eve")["roles"] == []
+    assert len(audit(host, "sender.refused") + audit(host, "access")) == 1

@@ -40,7 +40,7 @@ def test_no_agent_hears_one_who_is_not_let_in_and_one_request_is_made_at_most(po
         if ruling.verdict == "held":
             assert (listener.rank, policy != "strict") == (Rank.STRANGER, True)
     verdicts = [ruling.verdict for ruling in rulings]
-    assert verdicts.count("held") + ("engaged" in verdicts) <= 1
+    assert verdicts.count("held") <= 1
 
 
 def test_a_name_is_a_mention_only_as_a_word_of_its_own():

@@ -92,5 +92,9 @@ def conversation(
         try:
             yield talk
         finally:
+            if visit.has_tasks_waiting():
+                warn(
+                    "Tasks are waiting, and fire only while a host is running. Start one with `berth serve`."
+                )
             for problem in visit.problems():
                 warn(f"Problem: {problem}")

@@ -1,0 +1,153 @@
+"""Making and changing tasks, for agents and admins alike. All is checked here, before anything is stored."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from agent_runner.protocol.requests import TaskFields
+from host.audit import Audit
+from host.clock import Clock
+from host.delivery.outbox import Place
+from host.errors import Conflict, Invalid, TooLarge
+from host.literals import short_id, shorten
+from host.scheduling.schedule import Schedule, check_pace, parse_schedule
+from host.scheduling.scheduler import Scheduler
+from host.scheduling.settings import TaskSettings
+from host.scheduling.tasks import Run, Task, Tasks
+from host.storage.database import Database
+from host.zones import spoken, zone_name
+
+MAX_TEXT_CHARACTERS = 50_000  # of a prompt, and of a script
+SHOWN_RUNS = 3
+
+
+@dataclass(frozen=True)
+class Planner:
+    database: Database
+    tasks: Tasks
+    scheduler: Scheduler
+    audit: Audit
+    zone_of: Callable[[str], str]  # an agent's
+    scripts_can_run: bool
+    settings: Callable[[], TaskSettings]
+    clock: Clock
+
+    def create(self, user_id: str, agent_id: str, place: Place, prompt: str, fields: TaskFields) -> Task:
+        if self.tasks.count(agent_id) >= (limit := self.settings().max_tasks):
+            raise Conflict(
+                f"The agent has {limit} tasks already. Cancel some, or raise `max_tasks` under [tasks]."
+            )
+        while self.tasks.find(task_id := f"t-{short_id()}"):
+            pass
+        schedule = self._schedule(fields, self.zone_of(agent_id))
+        task = Task(
+            *(task_id, agent_id, place.chat_id, place.thread_id, user_id, prompt, fields.script or None),
+            *(fields.context or "conversation", fields.missed or "run", "active", self._first_run(schedule)),
+            *(0, None, self.clock.timestamp(), schedule),
+        )
+        return self._store("created", user_id, self._checked(task))
+
+    def update(self, user_id: str, task: Task, prompt: str | None, fields: TaskFields) -> Task:
+        """Whoever changes what a task does becomes its creator, so that nobody borrows another's authority."""
+        schedule = task.schedule
+        if fields.at or fields.cron or fields.every:
+            schedule = self._schedule(fields, schedule.timezone)
+        elif fields.timezone:
+            schedule = replace(schedule, timezone=zone_name(fields.timezone))
+        if task.status == "cancelled" or (task.status == "completed" and schedule == task.schedule):
+            raise Conflict(f"The task {task.id} is {task.status}. Make a new one.")
+        if schedule != task.schedule and task.status != "paused":
+            task = replace(task, status="active", due=self._first_run(schedule))
+        changed = replace(
+            task,
+            prompt=task.prompt if prompt is None else prompt,
+            script=task.script if fields.script is None else fields.script or None,
+            context=fields.context or task.context,
+            missed=fields.missed or task.missed,
+            schedule=schedule,
+            created_by=task.created_by if prompt is None and fields.script is None else user_id,
+        )
+        return self._store("changed", user_id, self._checked(changed))
+
+    def pause(self, user_id: str, task: Task) -> Task:
+        return self._store("paused", user_id, replace(self._live(task), status="paused", due=None))
+
+    def resume(self, user_id: str, task: Task) -> Task:
+        """A series goes on from now. A single run whose time has passed happens at once."""
+        if self._live(task).status == "active":
+            return task
+        is_under_way = not task.schedule.recurrence and self.tasks.running(task.id)
+        due = None if is_under_way else self._first_run(task.schedule)
+        return self._store(
+            "resumed", user_id, self._checked(replace(task, status="active", due=due, failures=0, note=None))
+        )
+
+    def cancel(self, user_id: str, task: Task) -> Task:
+        """A run that is under way goes on, since it may be the one that is cancelling."""
+        return self._store("cancelled", user_id, replace(self._live(task), status="cancelled", due=None))
+
+    def run_now(self, task: Task) -> Run:
+        """An extra run, which leaves the schedule as it is."""
+        if self.tasks.running(self._checked(task).id):
+            raise Conflict(f"The task {task.id} is running now.")
+        run = Run(
+            task.id, f"{task.id}-by-hand-{short_id()}", None, self.clock.now(), None, None, False, "running"
+        )
+        with self.database.transaction():
+            self.scheduler.start(task, run)
+        return run
+
+    def _schedule(self, fields: TaskFields, usual_zone: str) -> Schedule:
+        zone = zone_name(fields.timezone) if fields.timezone else usual_zone
+        schedule = parse_schedule(fields.at, fields.cron, fields.every, zone, self.clock.now())
+        check_pace(schedule, self.settings().min_interval_seconds)
+        return schedule
+
+    def _first_run(self, schedule: Schedule) -> float:
+        return schedule.next_after(self.clock.now()) or self.clock.now() + 0.001  # an id of its own, too
+
+    def _checked(self, task: Task) -> Task:
+        if not task.prompt.strip():
+            raise Invalid("The prompt is empty.")
+        if max(len(task.prompt), len(task.script or "")) > MAX_TEXT_CHARACTERS:
+            raise TooLarge(f"A prompt or a script can have at most {MAX_TEXT_CHARACTERS:,} characters.")
+        if task.script and (not self.scripts_can_run or "\0" in task.script):
+            raise Invalid("A script must be text, and needs an isolated sandbox: `process` is not one.")
+        if fault := self.scheduler.fault(task):
+            raise Conflict(f"The task cannot run, because {fault}.")
+        return task
+
+    def _live(self, task: Task) -> Task:
+        if task.status not in ("active", "paused"):
+            raise Conflict(f"The task {task.id} is {task.status} already.")
+        return task
+
+    def _store(self, event: str, user_id: str, task: Task) -> Task:
+        with self.database.transaction():
+            self.audit.record(
+                f"task.{event}",
+                user_id,
+                "success",
+                f"{task.id} {task.agent_id} {task.prompt} {task.script or ''}",
+            )
+            return self.tasks.save(task)
+
+
+def outlook(task: Task, count: int = SHOWN_RUNS) -> str:
+    """When it runs next, in its own zone."""
+    schedule = task.schedule
+    times = ", ".join(spoken(time, schedule.timezone) for time in schedule.upcoming(task.due, count))
+    if not times:
+        return (
+            "It is running." if task.status == "active" else f"It is {task.status}. {task.note or ''}".strip()
+        )
+    if schedule.recurrence:
+        return f"It repeats (`{schedule.recurrence}`); next {times} ({schedule.timezone})."
+    return f"It runs once, {times} ({schedule.timezone})."
+
+
+def listing(tasks: list[Task], prompt_characters: int) -> str:
+    lines = [
+        f"- {task.id}: {shorten(' '.join(task.prompt.split()), prompt_characters)} {outlook(task, 1)}"
+        for task in tasks
+    ]
+    return "\n".join(lines) or "There are no tasks here."
