@@ -220,6 +220,7 @@ class Turn:
             kind="agent" if is_agent else "system" if message.kind == "command" else message.kind,
             late=(message.content.occurrence and message.content.occurrence.late) or "",
             data=data,
+            images=message.content.images,
             quote=message.content.quote,
             chat=f"{route.channel_type}:{route.platform_id}" if route and self._mailboxes.is_shared else "",
             seq=message.seq,

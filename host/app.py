@@ -17,6 +17,7 @@ from host.access.pairing import Pairing
 from host.access.people import People, Rank, direct_chats
 from host.access.strangers import Strangers
 from host.admin.agents import AgentAdmin
+from host.admin.channels import ChannelAdmin
 from host.admin.explain import Explainer
 from host.admin.models import ModelAdmin
 from host.admin.people import PeopleAdmin
@@ -28,22 +29,31 @@ from host.agents.profiles import Profiles
 from host.api.access import AccessApi
 from host.api.admin import AdminApi
 from host.api.callers import Callers
+from host.api.channels import ChannelApi
 from host.api.chats import ChatApi
 from host.api.files import FileApi
 from host.api.rooms import RoomApi
 from host.api.tasks import TaskApi
 from host.audit import TIMER as AUDIT_TIMER
 from host.audit import Audit
+from host.channels.adapter import Traits
 from host.channels.channel import Channel
 from host.channels.local import ADMIN_CHAT, LOCAL, LocalChannel
 from host.chats.chats import Chats
 from host.chats.wirings import Wirings
 from host.clock import Clock
 from host.config import ConfigFile
+from host.connections.connection import ConnectionParts
+from host.connections.direct_chats import DirectChats
+from host.connections.hub import Hub
+from host.connections.reception import Reception
+from host.connections.state import ChannelState
 from host.delivery.alerts import Alerts
 from host.delivery.courier import Courier
 from host.delivery.outbox import Outbox
 from host.gateway.gateway import Gateway
+from host.gateway.images import Images
+from host.gateway.transcription import Transcriber
 from host.gateway.usage import UsageLog
 from host.history.chat_log import ChatLog
 from host.history.feed import Feed
@@ -56,7 +66,9 @@ from host.requests.packages import PackageRequests, RebuildRequests
 from host.requests.petitions import Petitions
 from host.requests.questions import TIMER as QUESTION_TIMER
 from host.requests.questions import Questions
+from host.routing.amendments import Amendments
 from host.routing.commands import Command, Commands
+from host.routing.door import Door
 from host.routing.holding import Holding
 from host.routing.intake import Intake
 from host.routing.local_chats import LocalChats
@@ -112,6 +124,8 @@ class App:
     ) -> None:
         session_bell, chat_bell, timer_bell, approval_bell, feed = Bell(), Bell(), Bell(), Bell(), Feed()
 
+        direct_bell = Bell()
+
         # Records
         files = FileStore(home.files)
         chat_log = ChatLog(database, feed, clock)
@@ -125,7 +139,7 @@ class App:
         profiles = Profiles(database, problems, config.timezone)
         chats, wirings = Chats(database, clock), Wirings(database, clock)
         usage = UsageLog(database, clock)
-        gateway = Gateway(config.current, secrets, environment, usage, problems, clock)
+        gateway = Gateway(config.current, secrets, environment, usage, problems, clock, Images(files))
 
         def zone_of(agent_id: str) -> str:
             return profiles.current(agents.get(agent_id)).timezone
@@ -226,6 +240,7 @@ class App:
         def on_access_change() -> None:
             reconsider(approvals)
             scheduler.reconsider()
+            database.after_commit(lambda: direct_bell.ring(*hub.connections))
 
         # What agents may ask for
         petitions = Petitions(approvals, config.access)
@@ -287,10 +302,45 @@ class App:
             approvals.register(
                 kind(holding, router, outcomes, agents, chats, wirings, people, strangers, clock)
             )
-        intake = Intake(database, chats, chat_log, outcomes, router)
+        amendments = Amendments(replies, wirings, people, holding, sessions, dispatches, chat_log, outcomes)
+        intake = Intake(database, chats, chat_log, outcomes, router, amendments)
         tracker = Tracker(sessions, dispatches, delegations, questions, holding, outcomes, outbox)
 
+        # Platforms
+        def on_connected(channel: str, traits: Traits) -> None:
+            direct_bell.ring(channel)
+            if traits.webhook:
+                hub.listen_for_webhooks()
+
+        channel_state, door = ChannelState(database, clock), Door(chats, wirings, people, holding)
+        reception = Reception(
+            intake,
+            door.welcome,
+            files,
+            channel_state,
+            Transcriber(gateway, config.current, usage, problems, clock),
+            clock,
+        )
+        connection_parts = ConnectionParts(
+            reception, channel_state, files, outbox, secrets, problems, on_connected, clock
+        )
+        hub = Hub(connection_parts, config, channels)
+        feed.tap(hub.show)
+
         # Admin
+        channel_admin = ChannelAdmin(
+            database,
+            config,
+            home.config,
+            hub,
+            connection_parts,
+            agents,
+            chats,
+            wirings,
+            people,
+            audit,
+            serving,
+        )
         agent_admin = AgentAdmin(
             database,
             config,
@@ -307,14 +357,21 @@ class App:
         session_admin = SessionAdmin(
             database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage
         )
-        people_admin = PeopleAdmin(database, people, pairing, agents, channels, on_access_change)
+        people_admin = PeopleAdmin(
+            database,
+            people,
+            pairing,
+            agents,
+            lambda name: name == LOCAL or name in config.current().channels,
+            on_access_change,
+        )
         room_admin = RoomAdmin(
             *(database, chats, wirings, destinations, agents, sessions, dispatches, questions, outbox),
             *(audit, on_access_change, clock),
         )
         explainer = Explainer(chat_log, outcomes, tracker, sessions, dispatches, outbox)
         board = StatusBoard(
-            *(serving, config, sandbox, channels, agents, profiles, dispatches, supervisor.slots),
+            *(serving, config, sandbox, channel_admin, agents, profiles, dispatches, supervisor.slots),
             *(outbox, approvals, problems),
         )
 
@@ -350,14 +407,23 @@ class App:
             *AdminApi(board, agent_admin, session_admin, ModelAdmin(config, gateway)).endpoints(),
             *AccessApi(people_admin, strangers, approvals, audit, feed, clock).endpoints(),
             *RoomApi(room_admin, explainer, chat_log).endpoints(),
+            *ChannelApi(channel_admin).endpoints(),
             *TaskApi(tasks, planner, agents, local_chats, feed, clock).endpoints(),
         ]
         self._config = config
         self._gateway = gateway
         self._supervisor = supervisor
         self._deliveries = Workers("delivery", chat_bell, courier.serve_chat, problems, clock)
-        self._background = [
+        self._background: list[Workers | Hub] = [
             Workers("timer", timer_bell, Timers(timed, clock).serve, problems, clock),
+            Workers(
+                "direct chats",
+                direct_bell,
+                DirectChats(database, hub, people, chats, approvals).open_missing,
+                problems,
+                clock,
+            ),
+            hub,
             Workers("approval", approval_bell, approvals.carry_out, problems, clock),
         ]
 

@@ -7,6 +7,7 @@ import pydantic
 
 from host.access.settings import AccessSettings
 from host.agents.settings import ZoneName
+from host.channels.settings import ChannelEntry, ChannelName, WebhookSettings
 from host.errors import Invalid
 from host.gateway.settings import ModelSettings
 from host.problems import Problems
@@ -23,6 +24,8 @@ OVERRIDES = (("BERTH_MODEL", "model"), ("BERTH_SANDBOX", "sandbox"))
 class Config(ModelSettings):
     sandbox: SandboxKind | None = None  # the first run picks one
     timezone: ZoneName | None = None  # the machine's
+    channels: dict[ChannelName, ChannelEntry] = pydantic.Field(default_factory=dict)
+    webhooks: WebhookSettings = WebhookSettings()
     tasks: TaskSettings = TaskSettings()
     sessions: SessionSettings = SessionSettings()
     delegation: DelegationSettings = DelegationSettings()
@@ -79,8 +82,8 @@ def _overridden(config: Config, environment: Mapping[str, str]) -> Config:
     return config
 
 
-def update_config(path: Path, changes: Mapping[tuple[str, ...], str]) -> None:
-    """Set keys such as `("docker", "host")`, and keep the rest of the file as its owner wrote it."""
+def update_config(path: Path, changes: Mapping[tuple[str, ...], object]) -> None:
+    """Set keys such as `("docker", "host")`, and keep the rest as its owner wrote it. None removes a key."""
     import tomlkit
 
     text = read_text(path)
@@ -90,7 +93,10 @@ def update_config(path: Path, changes: Mapping[tuple[str, ...], str]) -> None:
         table = document
         for name in tables:
             table = table.setdefault(name, {})
-        table[key] = value
+        if value is None:
+            table.pop(key, None)
+        else:
+            table[key] = value
     text = tomlkit.dumps(document)
     parse_toml(path, text, Config)
     with replacing(path.resolve()) as draft:

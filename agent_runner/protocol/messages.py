@@ -59,6 +59,7 @@ class InContent:
     sender_id: str = ""
     files: tuple[str, ...] = ()  # names in inbox/<message id>/
     quote: Quote | None = None
+    images: tuple[str, ...] = ()  # the host's ids of those files that a model can look at
     occurrence: Occurrence | None = None  # for the kind `task`, whose `sender` is the task's id
 
 

@@ -27,6 +27,7 @@ class Heard:
     files: tuple[str, ...] = ()  # paths inside the sandbox
     trigger: bool = True  # false for what is only context, and wants no answer
     quote: Quote | None = None
+    images: tuple[str, ...] = ()  # ids, for which the gateway puts in the pictures
     late: str = ""  # when a task should have run
     data: str = ""  # from a task's script
     chat: str = ""  # only in a session that several chats share

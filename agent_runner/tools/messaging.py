@@ -120,14 +120,14 @@ async def _send(context: ToolContext, route: Route | None, content: OutContent) 
     seq = context.commit(route, content)
     try:
         async with asyncio.timeout(RECEIPT_SECONDS):
-            await context.answer()
+            remark = await context.answer()
     except TimeoutError:
         return (
             f"Queued (seq {seq}). It will be sent as soon as the chat can be reached; do not send it again."
         )
     except ToolError as refusal:
         raise ToolError(f"Not sent: {refusal}") from None
-    return f"Sent (seq {seq})."
+    return f"Sent (seq {seq}). {remark}".strip()
 
 
 def _route(name: str | None, context: ToolContext) -> Route | None:

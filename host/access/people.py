@@ -121,6 +121,9 @@ class People:
             *(chat_id, self.clock.timestamp(), user_id),
         )
 
+    def forget_direct_chats(self, channel: str) -> None:
+        self.database.run("DELETE FROM user_dms WHERE channel_type = ?", channel)
+
     def grant(self, actor: str, user_id: str, role: Role | Standing, agent_id: str | None) -> None:
         self.know(user_id)
         when = (actor, self.clock.timestamp())

@@ -1,7 +1,7 @@
 """Granting and revoking: roles, memberships, blocks and pairing codes."""
 
 import re
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from agent_runner.protocol.messages import AGENT_CHANNEL
@@ -48,7 +48,7 @@ class PeopleAdmin:
     people: People
     pairing: Pairing
     agents: AgentGroups
-    channels: Container[str]
+    is_channel: Callable[[str], bool]
     on_access_change: Callable[[], None]
 
     def users(self, user_id: str | None = None) -> list[UserView]:
@@ -113,7 +113,7 @@ class PeopleAdmin:
     def pair(self, actor: str, role: PairedRole, agent_id: str | None, channel: str | None) -> PairingCode:
         agent_id = agent_id or (MAIN if role == "member" else None)
         self._check_authority(actor, role, agent_id, f"make a code for a new {role}")
-        if channel is not None and channel not in self.channels:
+        if channel is not None and not self.is_channel(channel):
             raise NotFound(f"There is no channel {channel[:40]!r}. `berth status` lists the channels.")
         return self.pairing.create(actor, role, agent_id, channel)
 

@@ -1,14 +1,13 @@
 """The host's state at a glance."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 from host import __version__
 from host.access.approvals import Approvals
+from host.admin.channels import ChannelAdmin, ChannelStatus
 from host.agents.groups import AgentGroups
 from host.agents.profiles import Profiles
-from host.channels.channel import Channel
 from host.config import ConfigFile
 from host.delivery.outbox import Outbox
 from host.problems import Problem, Problems
@@ -28,11 +27,6 @@ class Queues:
 
 
 @dataclass(frozen=True)
-class ChannelStatus:
-    id: str
-
-
-@dataclass(frozen=True)
 class Status:
     version: str
     pid: int
@@ -42,6 +36,7 @@ class Status:
     model: str
     fallback_model: str | None
     channels: list[ChannelStatus]
+    webhooks: str | None  # where they are listened for
     queues: Queues
     problems: list[Problem]
 
@@ -51,7 +46,7 @@ class StatusBoard:
     serving: bool
     config: ConfigFile
     sandbox: Sandbox
-    channels: Mapping[str, Channel]
+    channels: ChannelAdmin
     agents: AgentGroups
     profiles: Profiles
     dispatches: Dispatches
@@ -60,7 +55,7 @@ class StatusBoard:
     approvals: Approvals
     problems: Problems
 
-    def status(self) -> Status:
+    async def status(self) -> Status:
         config = self.config.current()
         for agent in self.agents.all():
             self.profiles.current(agent)  # reports a file that was broken since its agent last worked
@@ -72,7 +67,8 @@ class StatusBoard:
             isolated=self.sandbox.isolated,
             model=config.model,
             fallback_model=config.fallback_model,
-            channels=[ChannelStatus(name) for name in self.channels],
+            channels=await self.channels.all(),
+            webhooks=self.channels.hub.webhook_address,
             queues=Queues(
                 unanswered=self.dispatches.count_unanswered(),
                 sandboxes_running=self.slots.held,

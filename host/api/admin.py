@@ -50,7 +50,7 @@ class AdminApi:
         ]
 
     async def status(self) -> Status:
-        return self.board.status()
+        return await self.board.status()
 
     async def check_model(self, body: NewModelCheck) -> ModelCheck:
         return await self.models.check(body.model, body.provider, body.keys)

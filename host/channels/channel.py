@@ -1,4 +1,4 @@
-"""The contract between the host and a platform's adapter."""
+"""The contract between the host and a channel. A platform's adapter has a smaller one, in `adapter.py`."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -44,6 +44,7 @@ class Incoming:
     address: Address = Address()
     is_group: bool = False
     chat_name: str | None = None
+    kind: MessageKind = "message"  # an edit, a deletion or a reaction is of the message in `address.reply_to`
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,12 @@ class Outgoing:
     refers_to: str | None  # the platform's id of the message that it answers, edits or reacts to
 
 
+@dataclass(frozen=True)
+class Sent:
+    platform_message_id: str
+    remark: str = ""  # for the agent, if not all went as it asked
+
+
 class Unreachable(Exception):
     """The platform is down or asks us to wait. The message is not at fault, so no attempt is used up."""
 
@@ -72,8 +79,8 @@ class Refused(Exception):
 
 
 class Channel(Protocol):
-    async def send(self, message: Outgoing) -> str:
-        """Send one message, and return the platform's id for it.
+    async def send(self, message: Outgoing) -> Sent:
+        """Send one message.
 
         Raise Unreachable or Refused where they apply. Any other error is retried a few times. Calls for one
         chat never overlap, and come in order.

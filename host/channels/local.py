@@ -3,7 +3,7 @@
 import hashlib
 import re
 
-from host.channels.channel import Outgoing
+from host.channels.channel import Outgoing, Sent
 
 LOCAL = "local"
 OWNER_HANDLE = "owner"
@@ -25,9 +25,9 @@ def direct_chat(user_id: str) -> str:
 
 
 class LocalChannel:
-    async def send(self, message: Outgoing) -> str:
+    async def send(self, message: Outgoing) -> Sent:
         """There is nowhere to send it: clients read chat history.
 
         A message enters history in the transaction that marks it delivered, so it arrives exactly once.
         """
-        return hashlib.sha256(message.key.encode()).hexdigest()[:24]
+        return Sent(hashlib.sha256(message.key.encode()).hexdigest()[:24])

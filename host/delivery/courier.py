@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Protocol
 
-from host.channels.channel import Channel, Outgoing, Refused, Unreachable, split_chat_id
+from host.channels.channel import Channel, Outgoing, Refused, Sent, Unreachable, split_chat_id
 from host.clock import Clock, backoff
 from host.delivery.alerts import Alerts
 from host.delivery.outbox import Origin, Outbox, Place, Queued
@@ -25,7 +25,7 @@ SEND_SECONDS = 300.0  # enough to upload the largest file on a slow line
 class Senders(Protocol):
     """Tells an agent how its message fared. Called inside the transaction that records the outcome."""
 
-    def delivered(self, origin: Origin, platform_message_id: str) -> None: ...
+    def delivered(self, origin: Origin, sent: Sent) -> None: ...
 
     def undeliverable(self, origin: Origin, text: str, reason: str) -> None: ...
 
@@ -51,16 +51,15 @@ class Courier:
         self._redact = redact
         self._clock = clock
         # Sent, but not yet recorded as sent. While the disk is full, this keeps them from going out again.
-        self._unrecorded: dict[int, str] = {}
+        self._unrecorded: dict[int, Sent] = {}
 
     async def serve_chat(self, chat_id: str, wake: asyncio.Event) -> None:
         """Send the chat's messages until none is left."""
         outages = 0
         while queued := self._outbox.first(chat_id):
             if (pause := queued.due - self._clock.now()) > 0:
-                await self._clock.sleep(
-                    min(pause, LONGEST_RETRY_AFTER_SECONDS)
-                )  # the clock may have been set back
+                # Capped, in case the clock was set back since the time was stored.
+                await self._clock.sleep(min(pause, LONGEST_RETRY_AFTER_SECONDS))
             try:
                 if queued.id not in self._unrecorded:
                     self._unrecorded[queued.id] = await self._send(queued)
@@ -78,7 +77,7 @@ class Courier:
                 del self._unrecorded[queued.id]
             wake.clear()
 
-    async def _send(self, queued: Queued) -> str:
+    async def _send(self, queued: Queued) -> Sent:
         message = queued.message
         channel_type, platform_id = split_chat_id(message.chat_id)
         if channel_type not in self._channels:
@@ -98,11 +97,11 @@ class Courier:
         async with asyncio.timeout(SEND_SECONDS):
             return await self._channels[channel_type].send(outgoing)
 
-    def _record(self, queued: Queued, platform_message_id: str) -> None:
-        logged = self._chat_log.add("out", platform_message_id, queued.message)
+    def _record(self, queued: Queued, sent: Sent) -> None:
+        logged = self._chat_log.add("out", sent.platform_message_id, queued.message)
         self._outbox.mark_delivered(queued, logged.n)
         if queued.origin:
-            self._senders.delivered(queued.origin, platform_message_id)
+            self._senders.delivered(queued.origin, sent)
 
     def _postpone(self, queued: Queued, attempts: int, seconds: float, error: Exception) -> None:
         seconds, reason = min(seconds, LONGEST_RETRY_AFTER_SECONDS), self._reason(error)

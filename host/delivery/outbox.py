@@ -175,6 +175,11 @@ class Outbox:
         sql = "UPDATE outbox SET status = 'delivered', n = ?, text = '', error = NULL WHERE id = ?"
         self._database.run(sql, n, queued.id)
 
+    def fail_channel(self, channel: str, error: str) -> None:
+        sql = """UPDATE outbox SET status = 'failed', error = ?
+                 WHERE status = 'pending' AND instr(messaging_group_id, ?) = 1"""
+        self._database.run(sql, error, f"{channel}:")
+
     def mark_failed(self, queued: Queued, error: str) -> None:
         self._database.run("UPDATE outbox SET status = 'failed', error = ? WHERE id = ?", error, queued.id)
 

@@ -1,8 +1,8 @@
 """What a model is asked to continue, and what comes back."""
 
 import os
-from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from agent_runner.protocol.model import Entry, Preamble, Restart, TextDelta, ToolCall
 
@@ -15,6 +15,7 @@ Emit = Callable[[TextDelta | Restart], Awaitable[None]]
 class Conversation:
     preamble: Preamble
     entries: Sequence[Entry]
+    images: Mapping[str, bytes] = field(default_factory=dict)  # JPEGs, by the ids in the entries
 
 
 def new_call(name: str, arguments: str) -> ToolCall:

@@ -13,6 +13,7 @@ from host.errors import BerthError, Unavailable
 from host.gateway import faults, offline
 from host.gateway.conversation import Conversation, Emit
 from host.gateway.faults import Fault
+from host.gateway.images import Images
 from host.gateway.loader import ModelLoader
 from host.gateway.settings import OFFLINE, Endpoint, GatewaySettings, ModelSettings, find_endpoint
 from host.gateway.usage import ModelCall, Outcome, Spent, UsageLog
@@ -83,7 +84,9 @@ class Gateway:
         usage: UsageLog,
         problems: Problems,
         clock: Clock,
+        images: Images | None = None,
     ) -> None:
+        self._images = images
         self._settings = settings
         self._secrets = secrets
         self._environment = environment
@@ -138,12 +141,23 @@ class Gateway:
         finally:
             await trial.close()
 
+    def access(self, model: str) -> tuple[Endpoint | None, str | None]:
+        """Where a model is and its key, for calls that are not conversations. Raise BerthError if that is not known."""
+        try:
+            endpoint = self._endpoint(model, self._settings())
+            return endpoint, self._key(endpoint) if endpoint else None
+        except Fault as fault:
+            raise Unavailable(self._explain(fault, model, self._settings())) from None
+
     async def close(self) -> None:
         await self._loader.close()
 
     async def _ask(self, model: str, job: Job, settings: ModelSettings) -> Completed:
         if endpoint := self._endpoint(model, settings):
-            completed = await self._keep_trying(endpoint, job)
+            images = await self._images.load(job.conversation.entries) if self._images else {}
+            completed = await self._keep_trying(
+                endpoint, replace(job, conversation=replace(job.conversation, images=images))
+            )
             self._problems.clear(f"model:{model}")
             return completed
         self._record(job, OFFLINE, Spent(price=0), 0, "completed")
@@ -160,8 +174,8 @@ class Gateway:
                 session = job.caller and job.caller.session_id
                 log.warning("model.attempt_failed", session=session, model=endpoint.model, fault=fault)
                 await job.live.take_back()
-                if fault.kind is faults.REJECTED and (plain := _without_provider_state(job.conversation)):
-                    job = replace(job, conversation=plain)  # one stale signature would fail every later turn
+                if fault.kind is faults.REJECTED and (plain := _plainer(job.conversation)):
+                    job = replace(job, conversation=plain)
                     continue
                 delay = retry_delay(fault, failures, job.limits)
                 if delay is None or self._clock.monotonic() + delay >= deadline:
@@ -229,7 +243,11 @@ def retry_delay(fault: Fault, failures: int, limits: GatewaySettings) -> float |
     return max(usual, asked)
 
 
-def _without_provider_state(conversation: Conversation) -> Conversation | None:
-    """The conversation with no stored reasoning, or None if it has none to leave out."""
+def _plainer(conversation: Conversation) -> Conversation | None:
+    """The conversation with no stored reasoning and no pictures, or None if it has none to leave out.
+
+    One stale signature, or one picture for a model that takes none, would fail every later turn.
+    """
     entries = [replace(e, provider_state="") if isinstance(e, Said) else e for e in conversation.entries]
-    return None if entries == list(conversation.entries) else replace(conversation, entries=entries)
+    is_plain = entries == list(conversation.entries) and not conversation.images
+    return None if is_plain else replace(conversation, entries=entries, images={})

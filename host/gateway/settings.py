@@ -95,6 +95,7 @@ class ModelSettings(Section):
     providers: dict[str, ProviderSettings] = pydantic.Field(default_factory=dict)
     model: ModelName = OFFLINE
     fallback_model: ModelName | None = None
+    transcription_model: ModelName | None = None
     gateway: GatewaySettings = GatewaySettings()
 
     @pydantic.field_validator("providers")
@@ -107,7 +108,7 @@ class ModelSettings(Section):
                 raise ValueError(f"[providers.{name}] needs a base_url, such as http://localhost:8000/v1")
         return providers
 
-    @pydantic.field_validator("model", "fallback_model")
+    @pydantic.field_validator("model", "fallback_model", "transcription_model")
     @classmethod
     def _provider_is_known(cls, model: str | None, info: pydantic.ValidationInfo) -> str | None:
         if model not in (None, OFFLINE) and "providers" in info.data:

@@ -9,7 +9,7 @@ from host.history.feed import Feed
 from host.storage.database import Database
 from host.storage.files import Attachment, decode_attachments
 
-MessageKind = Literal["message", "notice", "edit", "reaction"]
+MessageKind = Literal["message", "notice", "edit", "deletion", "reaction"]
 
 MAX_PAGE_BYTES = 8 * 1024 * 1024
 COLUMNS = """n, direction, platform_message_id, timestamp,
@@ -97,6 +97,9 @@ class ChatLog:
             f"SELECT {COLUMNS} FROM chat_messages WHERE {where} AND direction = 'in' ORDER BY n DESC LIMIT 1"
         )
         return self._database.one(_logged, sql, chat_id)
+
+    def rewrite(self, n: int, text: str) -> None:
+        self._database.run("UPDATE chat_messages SET text = ? WHERE n = ?", text, n)
 
     def cut_down(self, n: int, characters: int) -> None:
         """Keep only the start of a message, and none of its files."""

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from host.clock import Clock
@@ -45,6 +45,11 @@ class Feed:
     def __init__(self) -> None:
         self._closed = False
         self._followers: dict[str, set[Follower]] = {}
+        self._taps: list[Callable[[str, LiveEvent], None]] = []
+
+    def tap(self, listener: Callable[[str, LiveEvent], None]) -> None:
+        """Pass every chat's live events to `listener`."""
+        self._taps.append(listener)
 
     @contextlib.contextmanager
     def follow(self, chat_id: str, *, live: bool = False) -> Iterator[Follower]:
@@ -63,6 +68,8 @@ class Feed:
             follower.news.set()
 
     def show(self, chat_id: str, event: LiveEvent) -> None:
+        for listener in self._taps:
+            listener(chat_id, event)
         for follower in self._followers.get(chat_id, ()):
             if follower.wants_live:
                 follower.live.append(event)

@@ -106,6 +106,21 @@ class Holding:
             (logged, decode(Address, address)) for n, address in held if (logged := self.chat_log.find(n))
         ]
 
+    def has_room_for(self, user_id: str) -> bool:
+        waiting = [each for each in self.approvals.open() if each.request.action in (SENDER, CHAT)]
+        if theirs := [each for each in waiting if each.request.requested_by == user_id]:
+            return self._count_held(theirs[0].id) < self.settings().max_held
+        return len(waiting) < self.settings().max_newcomers
+
+    def forget(self, n: int) -> bool:
+        """Return whether the message was being held."""
+        return bool(self.database.run("DELETE FROM held_messages WHERE n = ?", n))
+
+    def _count_held(self, approval_id: str) -> int:
+        return int(
+            self.database.value("SELECT count(*) FROM held_messages WHERE approval_id = ?", approval_id)
+        )
+
     def approval_of(self, n: int) -> str | None:
         return self.database.one(str, "SELECT approval_id FROM held_messages WHERE n = ?", n)
 
@@ -125,10 +140,7 @@ class Holding:
                 return self._turn_away(logged, "too many others were waiting for an admin")
             self.people.know(logged.message.sender_id, logged.message.sender_name)
             approval = self.approvals.ask(request)
-        if (
-            self.database.value("SELECT count(*) FROM held_messages WHERE approval_id = ?", approval.id)
-            >= settings.max_held
-        ):
+        if self._count_held(approval.id) >= settings.max_held:
             reason = f"{settings.max_held} messages were being held already"
             self.let_down(logged, f"{approval.id}:full", reason)
             return self._turn_away(logged, reason)

@@ -9,6 +9,7 @@ from host.errors import Invalid, TooLarge
 from host.history.chat_log import ChatLog, Message
 from host.literals import shorten
 from host.logs import Log
+from host.routing.amendments import Amendments
 from host.routing.outcomes import Accepted, Outcomes
 from host.routing.router import Router
 from host.storage.database import Database
@@ -25,6 +26,7 @@ class Intake:
     chat_log: ChatLog
     outcomes: Outcomes
     router: Router
+    amendments: Amendments
 
     async def accept(self, incoming: Incoming) -> Accepted:
         """Store and route a message in one transaction. A repeat changes nothing."""
@@ -49,11 +51,17 @@ class Intake:
             sender_id=incoming.sender_id,
             sender_name=shorten(incoming.sender_name, MAX_NAME_CHARACTERS),
             text=incoming.text,
+            kind=incoming.kind,
             refers_to=answered[0].n if answered else None,
             attachments=incoming.attachments,
         )
         logged = self.chat_log.add("in", incoming.platform_message_id, message)
-        outcome = self.router.route(chat, logged, incoming.address)
+        is_message = incoming.kind == "message"
+        outcome = (
+            self.router.route(chat, logged, incoming.address)
+            if is_message
+            else self.amendments.route(chat, logged)
+        )
         self.outcomes.add(logged, incoming.account, outcome)
         return Accepted(logged.n, outcome, repeat=False)
 
@@ -61,7 +69,7 @@ class Intake:
 def _check(incoming: Incoming) -> None:
     if len(incoming.text.encode()) > MAX_TEXT_BYTES:
         raise TooLarge(f"The message is over the limit of {MAX_TEXT_BYTES // MIB} MiB. Send it as a file.")
-    if not incoming.text.strip() and not incoming.attachments:
+    if not incoming.text.strip() and not incoming.attachments and incoming.kind != "deletion":
         raise Invalid("The message is empty.")
     if len(incoming.attachments) > MAX_FILES:
         raise TooLarge(f"A message can have at most {MAX_FILES} files.")

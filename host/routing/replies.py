@@ -59,6 +59,10 @@ class Replies:
             return "command"
         return self._answer(chat, logged, name, rest) if name in ("", "answer") else None
 
+    def react(self, chat: Chat, logged: Logged) -> Outcome | None:
+        """A thumb on a card decides it, which serves where a platform has no buttons."""
+        return self.handle(chat, logged) if self._decision_in_words(logged) else None
+
     def _refuse_stranger(self, logged: Logged) -> Outcome:
         self.strangers.turned_away(logged.message, "a stranger sent a command for admins")
         return "refused"
@@ -96,7 +100,9 @@ class Replies:
     def _decision_in_words(self, logged: Logged) -> tuple[str, str] | None:
         """A "yes" in reply to a card, or "approve ID" with no slash. A bare "yes" may be meant for the agent."""
         message = logged.message
-        text = message.text.strip()
+        text = re.sub(
+            "[\ufe0f\U0001f3fb-\U0001f3ff]", "", message.text
+        ).strip()  # a thumb of any style or tone
         verb, rest = _first_word(text.lower())
         if verb in ("approve", "deny") and self.approvals.find(_first_word(rest)[0]):
             return verb, _first_word(text)[1]

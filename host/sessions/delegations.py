@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 from agent_runner.protocol.messages import AGENT_CHANNEL, InContent
 from host.audit import Audit
-from host.channels.channel import Outgoing, Refused, chat_id, split_chat_id
+from host.channels.channel import Outgoing, Refused, Sent, chat_id, split_chat_id
 from host.chats.chats import Chats
 from host.clock import Clock
 from host.delivery.alerts import Alerts
@@ -86,7 +86,7 @@ class Delegations:
             "agent.messaged", asker.actor, "success", {"to": helper, "n": logged.n}, session=asker.session.id
         )
 
-    async def send(self, message: Outgoing) -> str:
+    async def send(self, message: Outgoing) -> Sent:
         """Hand a reply to the session that asked. Its id comes from the key, so a repeat changes nothing."""
         reply_id = f"a{hashlib.sha256(message.key.encode()).hexdigest()[:24]}"
         asker = message.thread_id or ""
@@ -109,7 +109,7 @@ class Delegations:
                 user_id=asked.user_id,
                 chain=asked.chain,
             )
-        return reply_id
+        return Sent(reply_id)
 
     def helpers_of(self, session_id: str) -> list[str]:
         """The sessions that work for this one, and those that work for them."""

@@ -5,7 +5,7 @@ crash between the two loses nothing, and start-up finds unfinished work without 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -93,6 +93,11 @@ class Dispatches:
         series_id: str | None = None,
     ) -> None:
         """Give a message to a session, unless it was given one with this id before."""
+        content = (
+            replace(content, images=tuple(file.id for file in attachments if file.is_image))
+            if attachments
+            else content
+        )
         where = (place.n, place.chat_id, place.thread_id) if place else (None, None, None)
         self._database.run(
             """INSERT INTO dispatches (session_id, id, kind, "trigger", n, messaging_group_id, thread_id,

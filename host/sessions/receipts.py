@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from agent_runner.protocol.messages import InContent
+from host.channels.channel import Sent
 from host.clock import Clock
 from host.delivery.outbox import Origin
 from host.sessions.dispatches import Dispatches
@@ -32,8 +33,8 @@ class Receipts:
         self._bell = bell
         self._clock = clock
 
-    def delivered(self, origin: Origin, platform_message_id: str) -> None:
-        self._add(origin, platform_message_id, "delivered", "")
+    def delivered(self, origin: Origin, sent: Sent) -> None:
+        self._add(origin, sent.platform_message_id, "delivered", sent.remark)
 
     def answered(self, origin: Origin, answer: str) -> None:
         self._add(origin, None, "delivered", answer)

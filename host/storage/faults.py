@@ -6,6 +6,8 @@ from pathlib import Path
 
 import apsw
 
+from host.errors import BerthError
+
 NEARLY_FULL_BYTES = 16 * 1024 * 1024
 
 
@@ -22,6 +24,8 @@ def is_nearly_full(path: Path) -> bool:
 def describe_fault(error: BaseException) -> str:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
+    if isinstance(error, BerthError):
+        return str(error)
     if is_disk_fault(error):
         return f"The disk is full or cannot be written ({error}). Free some space; Berth goes on by itself."
     return f"Unexpected {type(error).__name__}: {error}. `berth logs` has the details."

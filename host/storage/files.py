@@ -21,6 +21,10 @@ class Attachment:
     name: str
     size: int
 
+    @property
+    def is_image(self) -> bool:
+        return self.name.lower().endswith((".png", ".jpg", ".jpeg", ".gif", ".webp"))
+
 
 def decode_attachments(stored: str) -> tuple[Attachment, ...]:
     return () if stored == "[]" else tuple(decode_any(tuple[Attachment, ...], stored))

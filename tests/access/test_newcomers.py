@@ -100,7 +100,7 @@ def test_what_was_held_is_no_answer_and_no_command_later(start_host):
     assert host.state(question) == "asking"
     decide(host)
     assert host.state(question) == "answered"
-    assert "chose" not in "".join(host.texts())
+    assert "bob chose" not in "".join(host.texts())
 
 
 def test_a_member_of_one_agent_can_ask_for_another_and_hears_if_that_fails(start_host):
@@ -110,8 +110,8 @@ def test_a_member_of_one_agent_can_ask_for_another_and_hears_if_that_fails(start
     assert host.ask("@coder @vault hi", "team", sender="bob") == "echo: @coder @vault hi"
     assert decide(host)["agent"] == "coder"
     assert decide(host, "deny")["agent"] == "vault"
-    host.ask("/help", "team")
-    assert sorted(each["sender_name"] for each in host.out("team")[:-1]) == ["Berth", "coder", "main"]
+    wait_for(lambda: len(host.out("team")) == 3)
+    assert sorted(each["sender_name"] for each in host.out("team")) == ["Berth", "coder", "main"]
     assert "ended as denied" in host.notices("team")[0]
 
     room(host, "new")

@@ -6,7 +6,7 @@ import contextlib
 import apsw
 import pytest
 
-from host.channels.channel import Refused, Unreachable
+from host.channels.channel import Refused, Sent, Unreachable
 from host.delivery import courier
 from host.delivery.alerts import Alerts
 from host.delivery.courier import Courier
@@ -31,7 +31,7 @@ class SoundChannel:
         self.attempts.append(message.key)
         await self.check(message)
         self.sent.append((message.platform_id, message.text))
-        return f"p{len(self.sent)}"
+        return Sent(f"p{len(self.sent)}")
 
     async def check(self, message):
         pass

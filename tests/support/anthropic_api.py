@@ -66,6 +66,9 @@ def objections(request):
     if any(b["type"] == "thinking" and b["signature"] != sign(b["thinking"]) for b in content):
         yield "Invalid `signature` in `thinking` block"
 
+    if any(block["type"] == "image" and len(block["source"]["data"]) > 5 * 1024 * 1024 for block in content):
+        yield "image exceeds 5 MB maximum"
+
     awaited = []
     for message in messages:
         results = [block for block in blocks(message) if block["type"] == "tool_result"]

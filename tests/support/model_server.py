@@ -72,6 +72,7 @@ class ModelServer:
         app = web.Application(client_max_size=64 * 1024 * 1024)
         for api in (anthropic_api, openai_api):
             app.router.add_post(api.PATH, functools.partial(self._handle, api))
+        app.router.add_post("/v1/audio/transcriptions", self._transcribe)
         runner = web.AppRunner(app, handler_cancellation=True, shutdown_timeout=0.05, access_log=None)
         await runner.setup()
         await web.TCPSite(runner, "127.0.0.1", 0).start()
@@ -80,6 +81,18 @@ class ModelServer:
         started.set_result((url, lambda: loop.call_soon_threadsafe(stopping.set)))
         await stopping.wait()
         await runner.cleanup()
+
+    async def _transcribe(self, http):
+        """The words of a recording are whatever follows its magic number."""
+        form = await http.post()
+        with form["file"].file as file:
+            audio = file.read()
+        is_known = form["file"].filename.endswith((".ogg", ".mp3", ".m4a", ".wav", ".webm")) and form.get(
+            "model"
+        )
+        if http.headers.get("Authorization") != f"Bearer {self.key}" or not is_known:
+            return web.json_response({"error": {"message": "Invalid file format or key."}}, status=400)
+        return web.json_response({"text": audio[4:].decode()})
 
     async def _handle(self, api, http):
         data = await http.read()

@@ -13,7 +13,7 @@ from host.errors import BerthError
 @click.option("--skip-model", is_flag=True, help="Make no call to the model. The call costs a few tokens.")
 @json_option
 def doctor(skip_model: bool, as_json: bool) -> None:
-    """Check the home, the database, the sandbox and the model.
+    """Check the home, the database, the sandbox, the model and the channels.
 
     Each finding names its remedy. It fails if any check does.
     """
@@ -39,6 +39,12 @@ def doctor(skip_model: bool, as_json: bool) -> None:
                         yield Finding("model", "ok", f"{model} answers.")
                     except BerthError as error:
                         yield Finding("model", "failed", str(error))
+            for channel in visit.client.get("channels")[1:]:
+                try:
+                    account = visit.client.post("channels", channel["id"], "test")["account"]
+                    yield Finding(f"channel:{channel['id']}", "ok", f"It is {account}.")
+                except BerthError as error:
+                    yield Finding(f"channel:{channel['id']}", "failed", str(error))
             for problem in visit.client.get("status")["problems"]:
                 yield Finding(problem["id"], "failed", problem["text"])
 

@@ -33,7 +33,10 @@ def _render(state: Json) -> str:
             state["sandbox"] + " (no isolation: shell and file tools are off)" * (not state["isolated"]),
         ),
         ("Model", state["model"] + stand_in + fallback),
-        ("Channels", ", ".join(channel["id"] for channel in state["channels"])),
+        *(
+            ("Channel", f"{each['id']}: {each['health']}. {each['detail'] or ''}".strip(". "))
+            for each in state["channels"]
+        ),
         ("Sessions", f"{queues['sandboxes_running']} running, {queues['sessions_waiting']} waiting"),
         (
             "Messages",

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from typing import Any
 
 import httpx2
 from pydantic_ai.direct import model_request_stream
@@ -91,10 +92,10 @@ class RemoteModel:
         on_spent: Callable[[Spent], None],
     ) -> ModelResponse:
         response_limit.set(MIB + STREAM_BYTES_PER_TOKEN * limits.max_output_tokens)
-        timeout = httpx2.Timeout(limits.silence_seconds, connect=CONNECT_SECONDS)
+        timeout: Any = httpx2.Timeout(limits.silence_seconds, connect=CONNECT_SECONDS)
         async with model_request_stream(
             self._model,
-            to_messages(conversation.entries, self._endpoint.model, self._model.system),
+            to_messages(conversation, self._endpoint.model, self._model.system),
             model_settings=ModelSettings(max_tokens=limits.max_output_tokens, timeout=timeout),
             model_request_parameters=to_parameters(conversation.preamble),
             instrument=False,

@@ -3,11 +3,12 @@
 import hashlib
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pydantic_core
 from pydantic_ai.messages import (
+    BinaryContent,
     InstructionPart,
     ModelMessage,
     ModelRequest,
@@ -22,10 +23,12 @@ from pydantic_ai.messages import (
 from pydantic_ai.models import ModelRequestParameters
 from pydantic_ai.tools import ToolDefinition
 
-from agent_runner.protocol.model import Entry, Heard, Preamble, Said, ToolCall, ToolResult
+from agent_runner.protocol.model import Heard, Preamble, Said, ToolCall, ToolResult
+from host.gateway.conversation import Conversation
 from host.gateway.faults import REJECTED, Fault
 from host.gateway.remote.provider_state import load_state
 
+NOT_SHOWN = "[An attached picture cannot be shown to you here. Its file is still at its path.]"
 NO_OUTPUT = "(no output)"
 NO_RESULT = "The call was interrupted, and gave no result."
 
@@ -56,21 +59,23 @@ def to_parameters(preamble: Preamble) -> ModelRequestParameters:
     return ModelRequestParameters(function_tools=tools, instruction_parts=instructions)
 
 
-def to_messages(entries: Sequence[Entry], model: str, provider_name: str) -> list[ModelMessage]:
+def to_messages(conversation: Conversation, model: str, provider_name: str) -> list[ModelMessage]:
     """Requests and responses by turns. An empty response is left out, and the requests around it join."""
     messages: list[ModelMessage] = []
     calls: Sequence[ToolCall] = ()
     since: list[Heard | ToolResult] = []
-    for entry in entries:
+    for entry in conversation.entries:
         if not isinstance(entry, Said):
             since.append(entry)
         elif entry.calls or entry.text.strip():
-            messages += [_request(calls, since), _response(entry, model, provider_name)]
+            messages += [_request(calls, since, conversation.images), _response(entry, model, provider_name)]
             calls, since = entry.calls, []
-    return [message for message in (*messages, _request(calls, since)) if message.parts]
+    return [message for message in (*messages, _request(calls, since, conversation.images)) if message.parts]
 
 
-def _request(calls: Sequence[ToolCall], entries: Sequence[Heard | ToolResult]) -> ModelRequest:
+def _request(
+    calls: Sequence[ToolCall], entries: Sequence[Heard | ToolResult], images: Mapping[str, bytes]
+) -> ModelRequest:
     """Exactly one result for each of `calls`, and then all that was heard, as one message."""
     results = {entry.call_id: entry for entry in entries if isinstance(entry, ToolResult)}
     parts: list[ModelRequestPart] = []
@@ -83,7 +88,10 @@ def _request(calls: Sequence[ToolCall], entries: Sequence[Heard | ToolResult]) -
             )
         )
     if heard := [entry.as_prompt() for entry in entries if isinstance(entry, Heard)]:
-        parts.append(UserPromptPart("\n\n".join(heard)))
+        ids = [image for entry in entries if isinstance(entry, Heard) for image in entry.images]
+        pictures = [BinaryContent(images[image], media_type="image/jpeg") for image in ids if image in images]
+        text = "\n\n".join(heard + [NOT_SHOWN] * (len(pictures) < len(ids)))
+        parts.append(UserPromptPart([*pictures, text] if pictures else text))
     return ModelRequest(parts)
 
 

@@ -1,0 +1,1 @@
+"""What every platform's adapter shares: loading, staying connected, taking in and sending."""

@@ -1,0 +1,119 @@
+"""Markdown as a flat row of styled runs.
+
+A row can be cut anywhere, and each piece drawn by itself. That is how a code block or a bold word that lies across
+a limit closes in one part and opens again in the next.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from markdown_it import MarkdownIt
+from markdown_it.tree import SyntaxTreeNode
+
+MAX_URL_CHARACTERS = 500  # a longer one becomes text, which can be cut
+MAX_PARSED_CHARACTERS = 200_000  # parsing more would take seconds, so it is sent as it is
+LINK_SCHEMES = ("http://", "https://", "mailto:")
+
+
+@dataclass(frozen=True)
+class Run:
+    text: str
+    bold: bool = False
+    italic: bool = False
+    struck: bool = False
+    code: bool = False
+    url: str | None = None
+    block: str | None = None  # the language of a block of code, perhaps ""
+
+    @property
+    def is_bare_link(self) -> bool:
+        return self.url is not None and self.url.removeprefix("mailto:") == self.text
+
+
+def parse(markdown: str) -> list[Run]:
+    if len(markdown) > MAX_PARSED_CHARACTERS:
+        return [Run(markdown)]
+    parser = MarkdownIt("commonmark", {"html": False, "linkify": True, "maxNesting": 40})
+    parser.enable(["table", "strikethrough", "linkify"]).disable("reference")
+    assert parser.linkify is not None
+    parser.linkify.set({"fuzzy_link": False, "fuzzy_email": False})
+    tokens = parser.parse(markdown)
+    is_too_deep = any(each.level >= 38 for token in tokens for each in (token, *(token.children or ())))
+    runs = [] if is_too_deep else _joined(_blocks(SyntaxTreeNode(tokens).children, "", "\n\n"))
+    return runs if any(run.text.strip() for run in runs) else [Run(markdown)]
+
+
+def _blocks(nodes: Sequence[SyntaxTreeNode], indent: str, gap: str) -> Iterator[Run]:
+    for index, node in enumerate(nodes):
+        if index:
+            yield Run(gap + indent)
+        match node.type:
+            case "fence" | "code_block":
+                language = node.info.partition(" ")[0] if node.type == "fence" else ""
+                yield Run(node.content.rstrip("\n"), block=language[:20] if language.isalnum() else "")
+            case "bullet_list" | "ordered_list":
+                for number, item in enumerate(node.children):
+                    marker = (
+                        "•" if node.type == "bullet_list" else f"{int(node.attrs.get('start', 1)) + number}."
+                    )
+                    yield Run(f"\n{indent}{marker} " if number else f"{marker} ")
+                    yield from _blocks(item.children, f"{indent}   ", "\n")
+            case "blockquote":
+                yield Run("▎")
+                yield from _blocks(node.children, f"{indent}▎", "\n")
+            case "table":
+                yield Run(_table(node), block="")
+            case "hr":
+                yield Run("———")
+            case _:
+                yield from _inline(node, Run("", bold=node.type == "heading"), indent)
+
+
+def _inline(node: SyntaxTreeNode, style: Run, indent: str) -> Iterator[Run]:
+    for child in node.children:
+        match child.type:
+            case "text" | "code_inline":
+                yield replace(style, text=child.content, code=child.type == "code_inline")
+            case "softbreak" | "hardbreak":  # in a chat, a line break is meant
+                yield Run(f"\n{indent}")
+            case "link" | "image":
+                yield from _link(child, style, indent)
+            case kind:
+                bold, italic = style.bold or kind == "strong", style.italic or kind == "em"
+                yield from _inline(
+                    child,
+                    replace(style, bold=bold, italic=italic, struck=style.struck or kind == "s"),
+                    indent,
+                )
+
+
+def _link(node: SyntaxTreeNode, style: Run, indent: str) -> Iterator[Run]:
+    url = str(node.attrs.get("href") or node.attrs.get("src") or "")
+    label = "".join(run.text for run in _inline(node, style, indent))
+    is_bare = node.markup in ("autolink", "linkify") or not label.strip()
+    if url.lower().startswith(LINK_SCHEMES) and len(url) <= MAX_URL_CHARACTERS:
+        yield replace(style, text=url.removeprefix("mailto:") if is_bare else label, url=url)
+    else:
+        yield replace(style, text=url if is_bare else f"{label} ({url})")
+
+
+def _table(node: SyntaxTreeNode) -> str:
+    def words(cell: SyntaxTreeNode) -> str:
+        runs = _inline(cell, Run(""), "")
+        return "".join(
+            run.text if not run.url or run.is_bare_link else f"{run.text} ({run.url})" for run in runs
+        )
+
+    rows = [[words(cell) for cell in row.children] for section in node.children for row in section.children]
+    widths = [min(max(map(len, column)), 40) for column in zip(*rows, strict=False)]
+    return "\n".join(" | ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _joined(runs: Iterator[Run]) -> list[Run]:
+    joined: list[Run] = []
+    for run in runs:
+        if joined and run.url is None and run.block is None and replace(joined[-1], text=run.text) == run:
+            joined[-1] = replace(run, text=joined[-1].text + run.text)
+        elif run.text:
+            joined.append(run)
+    return joined

@@ -1,0 +1,74 @@
+"""Edits, deletions and reactions. They wake nobody: an agent that has the message hears of them as context."""
+
+from dataclasses import dataclass
+
+from agent_runner.protocol.messages import InContent, Quote
+from host.access.people import People
+from host.chats.chats import Chat
+from host.chats.wirings import Wirings
+from host.delivery.outbox import Place
+from host.history.chat_log import ChatLog, Logged
+from host.literals import shorten
+from host.routing.engagement import admits
+from host.routing.holding import Holding
+from host.routing.outcomes import Outcome, Outcomes
+from host.routing.replies import Replies
+from host.sessions.dispatches import Dispatches
+from host.sessions.registry import Sessions
+
+QUOTED_CHARACTERS = 80
+
+
+@dataclass(frozen=True)
+class Amendments:
+    replies: Replies
+    wirings: Wirings
+    people: People
+    holding: Holding
+    sessions: Sessions
+    dispatches: Dispatches
+    chat_log: ChatLog
+    outcomes: Outcomes
+
+    def route(self, chat: Chat, logged: Logged) -> Outcome:
+        message = logged.message
+        if (target := self.chat_log.find(message.refers_to or 0)) is None:
+            return "unwired"
+        if message.kind == "reaction":
+            return (self.replies.react(chat, logged) if target.direction == "out" else None) or "ignored"
+        accepted = self.outcomes.find(chat.id, None, target.platform_message_id)
+        if accepted is None or accepted.outcome in ("refused", "expired", "unwired"):
+            return "refused"
+        if message.kind == "deletion":
+            self.chat_log.cut_down(target.n, 0)
+            if self.holding.forget(target.n):
+                self.outcomes.change(target, "ignored")
+            words = "[The message that this quotes was deleted.]"
+        elif message.sender_id != target.message.sender_id or message.text == target.message.text:
+            return "refused"
+        elif accepted.outcome == "held":
+            return "refused"  # an admin decides on the words that the card shows
+        else:
+            self.chat_log.rewrite(target.n, message.text)
+            words = f"[Edited to:] {message.text}"
+        self._tell_agents(chat, logged, target, words)
+        return "ignored"
+
+    def _tell_agents(self, chat: Chat, logged: Logged, target: Logged, words: str) -> None:
+        author = target.message
+        content = InContent(
+            words,
+            author.sender_name,
+            author.sender_id,
+            quote=Quote(author.sender_name, shorten(author.text, QUOTED_CHARACTERS)),
+        )
+        for session_id, dispatch in self.dispatches.of_message(target.n):
+            agent = self.sessions.get(session_id).agent_id
+            wiring = self.wirings.find(chat.id, agent)
+            if logged.message.kind == "deletion" and dispatch.status == "open" and not dispatch.trigger:
+                self.dispatches.take_back(
+                    session_id, [dispatch]
+                )  # the agent has not read it, and now never will
+            elif wiring and admits(chat, wiring, self.people.rank(author.sender_id, agent)):
+                place = Place(chat.id, dispatch.thread_id, logged.n)
+                self.dispatches.add(session_id, f"m{logged.n}", "chat", content, place, trigger=False)
