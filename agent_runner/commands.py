@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 MAX_OUTPUT_CHARACTERS = 30_000  # of one result: more would crowd the conversation out
+MAX_WHOLE_BYTES = 50 * 1024 * 1024
+KEPT_WHOLES = 10
 READ_BYTES = 64 * 1024
 PIPE_READS = 16  # enough to empty the largest pipe, and a bound when a background job keeps filling it
 
@@ -31,9 +33,12 @@ class Finished:
         )
 
 
-async def run_command(command: str, folder: Path, seconds: float, *, errors_apart: bool = False) -> Finished:
+async def run_command(
+    command: str, folder: Path, seconds: float, *, errors_apart: bool = False, whole: Path | None = None
+) -> Finished:
+    """Output that is too long is cut in the middle, and kept at `whole`."""
     pipes = [os.pipe() for _ in range(1 + errors_apart)]
-    outputs = [Output(reading) for reading, _ in pipes]
+    outputs = [Output(reading, whole) for reading, _ in pipes]
     try:
         process = await asyncio.create_subprocess_exec(
             *(shutil.which("bash") or "/bin/sh", "-c", command),
@@ -56,6 +61,24 @@ async def run_command(command: str, folder: Path, seconds: float, *, errors_apar
                 os.killpg(process.pid, signal.SIGKILL)
 
 
+def keep_whole(path: Path, data: bytes | bytearray) -> bool:
+    """Add to the file that holds a long result. Return false, and leave no file, if it cannot hold it all."""
+    try:
+        if not path.exists():
+            path.parent.mkdir(exist_ok=True)
+            for old in sorted(path.parent.iterdir(), key=lambda each: each.stat().st_mtime)[:-KEPT_WHOLES]:
+                old.unlink()
+        with path.open("ab") as file:
+            file.write(data)
+            if file.tell() <= MAX_WHOLE_BYTES:
+                return True
+    except OSError:
+        pass
+    with contextlib.suppress(OSError):
+        path.unlink()
+    return False
+
+
 class Output:
     """Keeps the start and the end of what a command prints, in bounded memory.
 
@@ -63,7 +86,8 @@ class Output:
     The pipe is read until it does close, so that such a job is not killed by its next print.
     """
 
-    def __init__(self, pipe: int) -> None:
+    def __init__(self, pipe: int, whole: Path | None) -> None:
+        self._whole = whole
         self._pipe: int | None = pipe
         self._kept = bytearray()
         self._dropped = 0
@@ -73,7 +97,8 @@ class Output:
     def text(self) -> str:
         self._read()
         half = MAX_OUTPUT_CHARACTERS // 2
-        gap = f"\n[{self._dropped:,} bytes left out]\n".encode() if self._dropped else b""
+        where, self._whole = f"; the whole is in {self._whole}" if self._whole else "", None
+        gap = f"\n[{self._dropped:,} bytes left out{where}]\n".encode() if self._dropped else b""
         return (self._kept[:half] + gap + self._kept[half:]).decode(errors="replace").rstrip()
 
     def _read(self) -> None:
@@ -90,5 +115,7 @@ class Output:
                 self._pipe = None
             self._kept += data
             if (excess := len(self._kept) - MAX_OUTPUT_CHARACTERS) > 0:
+                if self._whole and not keep_whole(self._whole, data if self._dropped else self._kept):
+                    self._whole = None
                 del self._kept[MAX_OUTPUT_CHARACTERS // 2 : MAX_OUTPUT_CHARACTERS // 2 + excess]
                 self._dropped += excess

@@ -44,8 +44,11 @@ class Runner:
                 await ring.wait()
                 continue
             turn = Turn(self._mailboxes, self._transcript, [])
-            if batch[-1].kind == "command":
-                turn.clear_conversation(batch)
+            if batch[-1].kind == "command" and batch[-1].content.text == "clear":
+                turn.obey(batch, "Cleared. The conversation starts afresh from here.", forget=True)
+            elif batch[-1].kind == "command":
+                turn.messages = batch  # it is not claimed: after a crash it simply runs again
+                await self._take(turn, resumed=False)
             else:
                 turn.claim(batch)
                 await self._take(turn, resumed=False)
@@ -79,6 +82,9 @@ class Runner:
             turn.abandon()
 
     async def _answer(self, turn: Turn, *, resumed: bool) -> None:
+        if turn.latest.kind == "command":
+            turn.obey(turn.messages, await self._provider.compact(turn))
+            return
         if turn.script:
             gate = await run_script(turn.script, self._workspace, isolated=self._host.settings.isolated)
             if isinstance(gate, NoAnswer) or not gate.wake:

@@ -85,8 +85,6 @@ class Turn:
             self._mailboxes.ack([message.id for message in batch], "processing")
             if occurrence and occurrence.fresh:
                 self.transcript.forget(0, len(self.transcript.entries))
-            if not self.messages:
-                self.transcript.trim()
             if not (occurrence and occurrence.script):
                 self._hear(batch)
         self.messages += batch
@@ -122,10 +120,21 @@ class Turn:
     def record(self, entry: Entry) -> None:
         with self._mailboxes.transaction():
             self.transcript.append(entry)
+            self.transcript.report(entry)
 
-    def forget_before(self, index: int) -> None:
+    def rewrite(self, start: int, end: int, entries: list[Entry]) -> None:
         with self._mailboxes.transaction():
-            self.transcript.forget(0, index)
+            self.transcript.replace(start, end, entries)
+
+    def obey(self, command: list[Incoming], reply: str, *, forget: bool = False) -> None:
+        """End the turn of a command."""
+        self.messages = command
+        with self._mailboxes.transaction():
+            if forget:
+                self.transcript.forget(0, len(self.transcript.entries))
+            else:  # the context that came with it waits for the next turn
+                self.messages = command[-1:]
+            self._conclude(OutContent(reply), "completed")
 
     def steps(self) -> int:
         """Model responses since the last message joined."""
@@ -165,12 +174,6 @@ class Turn:
             self.transcript.append(outcome.said)
             self._conclude(OutContent(text) if text and text not in sent else None, "completed")
 
-    def clear_conversation(self, command: list[Incoming]) -> None:
-        self.messages += command
-        with self._mailboxes.transaction():
-            self.transcript.forget(0, len(self.transcript.entries))
-            self._conclude(OutContent("Cleared. The conversation starts afresh from here."), "completed")
-
     def abandon(self) -> None:
         """End the turn with no reply; the host has told the chat. What is still wanted is claimed anew."""
         with self._mailboxes.transaction():
@@ -191,6 +194,7 @@ class Turn:
     def _end_transcript(self, note: str) -> None:
         for call in self.open_calls():  # providers refuse a call that has no result
             self.transcript.append(ToolResult(call.id, call.name, "The turn was stopped.", "interrupted"))
+            self.transcript.report(self.transcript.entries[-1])
         self.transcript.append(Said(note))
 
     def _conclude(self, reply: OutContent | None, status: AckStatus) -> None:

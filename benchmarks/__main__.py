@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import footprint, speed, tasks
+from benchmarks import context, footprint, speed, tasks
 from benchmarks.driver import Bench
 from benchmarks.figures import Figure
 from host.home import Home
@@ -26,6 +26,8 @@ MEASURES = {
         footprint.idle,
         footprint.scale,
         tasks.tasks,
+        context.cache,
+        context.history,
         speed.commands,
     )
 }

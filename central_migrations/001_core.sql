@@ -56,8 +56,11 @@ CREATE TABLE sessions (
     agent_provider     TEXT,
     status             TEXT NOT NULL DEFAULT 'active' CHECK (status IN ('active', 'archived')),
     container_status   TEXT NOT NULL DEFAULT 'stopped'
-                       CHECK (container_status IN ('stopped', 'running', 'failing')),
+                       CHECK (container_status IN ('stopped', 'running', 'failing', 'waiting')),
     collected_seq      INTEGER NOT NULL DEFAULT 0,  -- the collector's cursor in messages_out
+    collected_step     INTEGER NOT NULL DEFAULT 0,  -- and in steps
+    event_horizon      INTEGER NOT NULL DEFAULT 0,  -- the last event that is no longer kept
+    parent_upto        INTEGER,                     -- the last n of its chat that a thread's session is shown
     failures           INTEGER NOT NULL DEFAULT 0,  -- sandboxes in a row that ended badly
     last_error         TEXT,
     retry_due          REAL,

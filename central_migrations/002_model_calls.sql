@@ -14,7 +14,9 @@ CREATE TABLE model_calls (
     price              REAL,              -- US dollars; NULL if unknown
     seconds            REAL NOT NULL,
     outcome            TEXT NOT NULL CHECK (outcome IN ('completed', 'failed', 'cancelled')),
-    created_at         TEXT NOT NULL
+    created_at         TEXT NOT NULL,
+    day                TEXT NOT NULL      -- in the host's zone
 ) STRICT;
 CREATE INDEX model_calls_by_session ON model_calls (session_id);
+CREATE INDEX model_calls_by_day ON model_calls (day);
 CREATE INDEX model_calls_by_run ON model_calls (task_id, dispatch_id) WHERE task_id IS NOT NULL;

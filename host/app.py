@@ -18,6 +18,7 @@ from host.access.people import People, Rank, direct_chats
 from host.access.strangers import Strangers
 from host.admin.agents import AgentAdmin
 from host.admin.channels import ChannelAdmin
+from host.admin.costs import CostAdmin
 from host.admin.explain import Explainer
 from host.admin.models import ModelAdmin
 from host.admin.people import PeopleAdmin
@@ -32,6 +33,7 @@ from host.api.callers import Callers
 from host.api.channels import ChannelApi
 from host.api.chats import ChatApi
 from host.api.files import FileApi
+from host.api.history import HistoryApi
 from host.api.rooms import RoomApi
 from host.api.tasks import TaskApi
 from host.audit import TIMER as AUDIT_TIMER
@@ -51,17 +53,24 @@ from host.connections.state import ChannelState
 from host.delivery.alerts import Alerts
 from host.delivery.courier import Courier
 from host.delivery.outbox import Outbox
+from host.gateway.budgets import Budgets
 from host.gateway.gateway import Gateway
 from host.gateway.images import Images
+from host.gateway.settings import BudgetSettings
 from host.gateway.transcription import Transcriber
 from host.gateway.usage import UsageLog
+from host.history.blocks import Blocks
 from host.history.chat_log import ChatLog
+from host.history.event_log import EventLog
 from host.history.feed import Feed
+from host.history.search import Search
 from host.home import Home
 from host.problems import Problems
 from host.requests.desk import Desk
+from host.requests.history import HistoryRequests
 from host.requests.mcp_servers import McpServerRequests
 from host.requests.new_agents import NewAgentRequests
+from host.requests.overdrafts import Overdrafts
 from host.requests.packages import PackageRequests, RebuildRequests
 from host.requests.petitions import Petitions
 from host.requests.questions import TIMER as QUESTION_TIMER
@@ -124,7 +133,7 @@ class App:
     ) -> None:
         session_bell, chat_bell, timer_bell, approval_bell, feed = Bell(), Bell(), Bell(), Bell(), Feed()
 
-        direct_bell = Bell()
+        direct_bell, budget_bell = Bell(), Bell()
 
         # Records
         files = FileStore(home.files)
@@ -138,15 +147,29 @@ class App:
         agents = AgentGroups(database, home.groups, clock)
         profiles = Profiles(database, problems, config.timezone)
         chats, wirings = Chats(database, clock), Wirings(database, clock)
-        usage = UsageLog(database, clock)
-        gateway = Gateway(config.current, secrets, environment, usage, problems, clock, Images(files))
+        events, blocks, search = EventLog(database, feed, clock), Blocks(database), Search(database)
+
+        def limits_of(agent_id: str | None) -> BudgetSettings:
+            if agent_id is None:
+                return config.current().budget
+            return (
+                profiles.current(agent).settings.budget
+                if (agent := agents.find(agent_id))
+                else BudgetSettings()
+            )
+
+        usage = UsageLog(database, clock, config.timezone)
+        budgets = Budgets(database, limits_of, agents.family, config.timezone, alerts.send, clock)
+        gateway = Gateway(
+            config.current, secrets, environment, usage, problems, clock, Images(files), budgets
+        )
 
         def zone_of(agent_id: str) -> str:
             return profiles.current(agents.get(agent_id)).timezone
 
         # Sessions
         sessions, rush, desk = Sessions(database, clock), Rush(clock), Desk(database)
-        dispatches = Dispatches(database, sessions, session_bell, rush, feed, clock)
+        dispatches = Dispatches(database, sessions, session_bell, rush, events, feed, clock)
         receipts = Receipts(database, dispatches, session_bell, clock)
         destinations = Destinations(database, wirings, sessions, dispatches, session_bell, clock)
         delegations = Delegations(
@@ -169,10 +192,12 @@ class App:
                 receipts,
                 outbox,
                 audit,
+                events,
             ),
             setbacks=Setbacks(database, sessions, dispatches, outbox, alerts, problems, clock),
             make_poster=partial(Poster, dispatches, receipts, destinations, clock),
             dispatches=dispatches,
+            blocks=blocks,
             rush=rush,
             files=files,
             feed=feed,
@@ -188,6 +213,7 @@ class App:
             dispatches,
             session_bell,
             config.sessions,
+            lambda session: overdrafts.must_wait(session),
             problems,
         )
 
@@ -249,7 +275,11 @@ class App:
         rebuilds = RebuildRequests(packages)
         mcp_servers = McpServerRequests(petitions, agents, profiles)
         new_agents = NewAgentRequests(petitions, agents, profiles, destinations)
-        approvals.register(packages, rebuilds, mcp_servers, new_agents)
+        overdrafts = Overdrafts(
+            database, budgets, approvals, sessions, dispatches, outbox, session_bell, budget_bell, clock
+        )
+        desk.register("search_history", requests.SearchHistory, HistoryRequests(search, agents, profiles).ask)
+        approvals.register(overdrafts, packages, rebuilds, mcp_servers, new_agents)
         desk.register("ask_user_question", requests.AskUserQuestion, questions.ask)
         desk.register(packages.action, requests.InstallPackages, packages.ask)
         desk.register(rebuilds.action, requests.RequestRebuild, rebuilds.ask)
@@ -297,6 +327,7 @@ class App:
             dispatches,
             chat_log,
             outcomes,
+            blocks,
         )
         for kind in (SenderKind, ChatKind):
             approvals.register(
@@ -376,7 +407,8 @@ class App:
         )
 
         # Chat commands
-        acts = SessionCommands(sessions, dispatches, delegations, questions, outbox)
+        acts = SessionCommands(sessions, dispatches, delegations, questions, outbox, blocks, clock)
+        costs = CostAdmin(home.config, usage, budgets, overdrafts, agents, profiles, audit)
         commands.register(
             stop=Command("interrupt the agent, and drop what it has not answered", Rank.MEMBER, acts.stop),
             clear=Command(
@@ -385,6 +417,10 @@ class App:
             status=Command(
                 "show the agent, its model and what it is doing", Rank.MEMBER, session_admin.status
             ),
+            compact=Command(
+                "replace the conversation so far by a summary", Rank.AGENT_ADMIN, acts.pass_on, Rank.MEMBER
+            ),
+            usage=Command("show tokens, cost and budgets", Rank.MEMBER, costs.command),
             tasks=Command("list the tasks of this chat", Rank.MEMBER, task_tools.command),
             help=Command("show this list", Rank.STRANGER, commands.help),
         )
@@ -407,6 +443,7 @@ class App:
             *AdminApi(board, agent_admin, session_admin, ModelAdmin(config, gateway)).endpoints(),
             *AccessApi(people_admin, strangers, approvals, audit, feed, clock).endpoints(),
             *RoomApi(room_admin, explainer, chat_log).endpoints(),
+            *HistoryApi(sessions, events, search, costs, feed, clock).endpoints(),
             *ChannelApi(channel_admin).endpoints(),
             *TaskApi(tasks, planner, agents, local_chats, feed, clock).endpoints(),
         ]
@@ -423,6 +460,7 @@ class App:
                 problems,
                 clock,
             ),
+            Workers("budget", budget_bell, overdrafts.watch, problems, clock),
             hub,
             Workers("approval", approval_bell, approvals.carry_out, problems, clock),
         ]

@@ -17,7 +17,8 @@ PART = rf"(\d{{1,9}}(?:\.\d{{1,6}})?|an?\b)?\s*+({'|'.join(UNITS)})(?![a-z])"
 def parse_duration(text: str) -> float:
     """Seconds in `90m`, `1h30m`, `2 days` or `an hour and 5 minutes`."""
     words = re.sub(r",|\band\b", " ", text.lower()).strip()
-    if len(words) > 100 or not re.fullmatch(rf"(?:{PART}\s*+)++", words):
+    may_mean_months = re.search(r"\d ?M\b", text)
+    if len(words) > 100 or may_mean_months or not re.fullmatch(rf"(?:{PART}\s*+)++", words):
         raise Invalid(f"{text[:40]!r} is not a length of time. Write one such as 90m, 1h30m or 2 days.")
     return sum(
         (float(count) if count[:1].isdigit() else 1)

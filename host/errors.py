@@ -27,3 +27,7 @@ class Unavailable(BerthError):
 
 class Forbidden(BerthError):
     """Whoever asks has no authority for it."""
+
+
+class Gone(BerthError):
+    """It existed, and is no longer kept."""

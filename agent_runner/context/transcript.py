@@ -5,14 +5,13 @@ copy in memory is never used while it differs from the disk.
 """
 
 import sqlite3
+from collections.abc import Sequence
+from dataclasses import replace
 
 from agent_runner.protocol.codec import decode_any, encode
 from agent_runner.protocol.model import Entry, Said
 
-# Past either limit the oldest turns are forgotten, down to half of it. Cutting rarely and deeply leaves the
-# prompt's prefix unchanged for many turns, which providers' caches reward.
-MAX_CHARACTERS = 400_000
-MAX_ENTRIES = 1000
+KEPT_STEPS = 2000  # the host takes each at once; this is room for a host that is slow
 
 
 class Transcript:
@@ -23,7 +22,6 @@ class Transcript:
         self.revision = 0  # changes whenever an entry is removed
         self._positions: list[int] = [position for position, _ in rows]
         self._sizes = [len(entry) for _, entry in rows]
-        self._characters = sum(self._sizes)
 
     @property
     def turn_start(self) -> int:
@@ -40,7 +38,6 @@ class Transcript:
         self.entries.append(entry)
         self._positions.append(position)
         self._sizes.append(len(text))
-        self._characters += len(text)
 
     def forget(self, start: int, end: int) -> None:
         """Remove `entries[start:end]`."""
@@ -48,24 +45,41 @@ class Transcript:
             return
         span = (self._positions[start], self._positions[end - 1])
         self._database.execute("DELETE FROM transcript WHERE position BETWEEN ? AND ?", span)
-        self._characters -= sum(self._sizes[start:end])
         del self.entries[start:end], self._positions[start:end], self._sizes[start:end]
         self.revision += 1
 
-    def halfway(self, start: int) -> int:
-        """The first turn boundary past half of the finished turns from `start` on, by size."""
-        end = self.turn_start
-        to_drop = sum(self._sizes[start:end]) / 2
-        for index in range(start, end):
-            to_drop -= self._sizes[index]
-            if to_drop <= 0 and _ends_turn(self.entries[index]):
+    def size(self, start: int = 0, end: int | None = None) -> int:
+        """In characters."""
+        return sum(self._sizes[start:end])
+
+    def boundary(self, end: int, share: float) -> int:
+        """The first end of a turn past this share of `entries[:end]`, by size. No call is open there."""
+        left = self.size(0, end) * share
+        for index in range(end):
+            left -= self._sizes[index]
+            if left <= 0 and _ends_turn(self.entries[index]):
                 return index + 1
         return end
 
-    def trim(self) -> None:
-        """Forget old turns if there are too many. Call it in mid-turn, so that the latest one is kept."""
-        if self._characters > MAX_CHARACTERS or len(self.entries) > MAX_ENTRIES:
-            self.forget(0, self.halfway(0))
+    def replace(self, start: int, end: int, entries: Sequence[Entry]) -> None:
+        """Put `entries`, which are no more in number, in the place of `entries[start:end]`."""
+        self.forget(start + len(entries), end)
+        for index, entry in enumerate(entries, start):
+            text = encode(entry)
+            self._database.execute(
+                "UPDATE transcript SET entry = ? WHERE position = ?", (text, self._positions[index])
+            )
+            self.entries[index], self._sizes[index] = entry, len(text)
+        self.revision += 1
+
+    def report(self, entry: Entry) -> None:
+        """Leave a step for the host's event log."""
+        step = replace(entry, provider_state="") if isinstance(entry, Said) else entry
+        added = self._database.execute(
+            "INSERT INTO steps (after_seq, entry) SELECT coalesce(max(seq), 0), ? FROM messages_out",
+            (encode(step),),
+        )
+        self._database.execute("DELETE FROM steps WHERE id <= ?", ((added.lastrowid or 0) - KEPT_STEPS,))
 
 
 def _ends_turn(entry: Entry) -> bool:

@@ -12,6 +12,7 @@ from typing import Literal
 from agent_runner.protocol.messages import Quote
 
 MODEL_SERVICE = "model"
+SUMMARY_SENDER = "compaction"  # of the system message that asks for a summary
 TASK_IS_DUE = "A task that was scheduled earlier is due. Do it now, and do not schedule it again:"
 
 
@@ -108,6 +109,7 @@ class ModelRequest:
     keep: int
     entries: tuple[Entry, ...]
     preamble: Preamble | None = None
+    may_compact: bool = False  # the runner would rather hear that the conversation is `crowded` than go on
 
 
 @dataclass(frozen=True)
@@ -135,10 +137,10 @@ class Failed:
     """The gateway has given up. `reason` is a plain sentence or two, fit to show in a chat.
 
     `overflow`: a shorter conversation may work. `rejected`: the provider will never take this conversation.
-    `unavailable`: the conversation is not at fault.
+    `unavailable`: the conversation is not at fault. `crowded`: no call was made, since it is time to compact.
     """
 
-    cause: Literal["overflow", "rejected", "unavailable"]
+    cause: Literal["overflow", "rejected", "unavailable", "crowded"]
     reason: str
     type: Literal["failed"] = "failed"
 

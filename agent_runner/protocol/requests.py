@@ -88,3 +88,9 @@ class UpdateTask(TaskFields, TaskId):
 @dataclass(frozen=True)
 class ListTasks:
     pass
+
+
+@dataclass(frozen=True)
+class SearchHistory:
+    query: Annotated[str, 'Words that must all occur. "A phrase" and a prefix* work too.']
+    limit: Annotated[int, "At most 50."] = 10

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 
 from agent_runner.host_line import HostLine
-from agent_runner.protocol.model import Completed, Failed, Preamble, Restart, TextDelta
-from agent_runner.protocol.signals import Live
+from agent_runner.protocol.model import Completed, Failed, Preamble, Restart, Said, TextDelta, ToolResult
+from agent_runner.protocol.signals import Live, Ring
+from agent_runner.providers import compaction
 from agent_runner.providers.model_client import ModelClient
 from agent_runner.tools.toolbox import Toolbox
 from agent_runner.turn import Answer, NoAnswer, Turn
+
+MAX_COMPACTIONS = 4  # for one step
 
 
 class AgentLoop:
@@ -27,7 +30,7 @@ class AgentLoop:
                 return NoAnswer(outcome.reason, forget_turn=outcome.cause != "unavailable")
             if not outcome.said.calls:
                 return Answer(outcome.said, outcome.cut_off)
-            turn.record(outcome.said)
+            self._record(turn, outcome.said)
             await self._run_tools(turn, first_may_have_run=False)
             turn.take_arrivals()
         return NoAnswer(
@@ -39,13 +42,10 @@ class AgentLoop:
         for index, call in enumerate(turn.open_calls()):
             self._host.tell(Live(turn.latest.id, "tool", call.name))
             again = first_may_have_run and index == 0
-            turn.record(await self._toolbox.run(call, turn.latest, may_have_run=again))
+            self._record(turn, await self._toolbox.run(call, turn.latest, may_have_run=again))
 
     async def _call_model(self, turn: Turn) -> Completed | Failed:
-        """Call the model, leaving out older turns for as long as the conversation does not fit.
-
-        They are forgotten only once that has helped, so one oversized message cannot wipe a conversation.
-        """
+        """Call the model, making room first if the conversation has grown crowded, or turns out not to fit."""
 
         def show(event: TextDelta | Restart) -> None:
             if isinstance(event, TextDelta):
@@ -53,14 +53,35 @@ class AgentLoop:
             else:
                 self._host.tell(Live(turn.latest.id, "reset"))
 
-        preamble = Preamble(self._prompt(), self._toolbox.specs())
-        transcript, start = turn.transcript, 0
-        while True:
-            outcome = await self._model.call(preamble, transcript, start, show)
-            if isinstance(outcome, Completed):
-                if start:
-                    turn.forget_before(start)
+        preamble, is_put_off = self._preamble(), False
+        for _ in range(MAX_COMPACTIONS):
+            has_room_to_make = compaction.can_make_room(turn)
+            outcome = await self._model.call(
+                preamble, turn.transcript, show, may_compact=has_room_to_make and not is_put_off
+            )
+            if (
+                isinstance(outcome, Completed)
+                or outcome.cause not in ("crowded", "overflow")
+                or not has_room_to_make
+            ):
                 return outcome
-            if outcome.cause != "overflow" or start == transcript.turn_start:
-                return outcome
-            start = transcript.halfway(start)
+            if failure := await compaction.make_room(turn, self._model, preamble):
+                if outcome.cause == "overflow":
+                    return failure
+                is_put_off = True  # it still fits, so the turn need not fail
+        return await self._model.call(preamble, turn.transcript, show, may_compact=False)
+
+    async def compact(self, turn: Turn) -> str:
+        before = turn.transcript.size()
+        if turn.transcript.turn_start < 2:
+            return "There is nothing to compact."
+        if failure := await compaction.summarise(turn, self._model, self._preamble(), share=1):
+            return f"Nothing was changed. {failure.reason}"
+        return f"Compacted, from {before:,} characters to {turn.transcript.size():,}."
+
+    def _preamble(self) -> Preamble:
+        return Preamble(self._prompt(), self._toolbox.specs())
+
+    def _record(self, turn: Turn, entry: Said | ToolResult) -> None:
+        turn.record(entry)
+        self._host.tell(Ring())  # for the event log

@@ -1,6 +1,7 @@
 """The runner's end of the model call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from agent_runner.context.transcript import Transcript
 from agent_runner.protocol.codec import decode_any, encode
@@ -8,6 +9,7 @@ from agent_runner.protocol.link import Link, Tunnel
 from agent_runner.protocol.model import (
     MODEL_SERVICE,
     Completed,
+    Entry,
     Failed,
     ModelEvent,
     ModelRequest,
@@ -15,6 +17,8 @@ from agent_runner.protocol.model import (
     Restart,
     TextDelta,
 )
+
+Progress = Callable[[TextDelta | Restart], None]
 
 
 class ModelClient:
@@ -24,23 +28,32 @@ class ModelClient:
         self._link = link
         self._tunnel: Tunnel | None = None
         self._preamble: Preamble | None = None
-        self._window: tuple[int, int] | None = None  # the transcript's revision, and the first entry sent
+        self._revision: int | None = None  # of the transcript, as the gateway has it
         self._sent = 0
 
     async def call(
-        self,
-        preamble: Preamble,
-        transcript: Transcript,
-        start: int,
-        on_progress: Callable[[TextDelta | Restart], None],
+        self, preamble: Preamble, transcript: Transcript, on_progress: Progress, *, may_compact: bool
     ) -> Completed | Failed:
-        """Ask the model to continue `transcript.entries[start:]`."""
+        """Ask the model to continue the transcript."""
+        keep = self._sent if transcript.revision == self._revision else 0
+        self._revision, self._sent = transcript.revision, len(transcript.entries)
+        return await self._ask(
+            preamble,
+            ModelRequest(keep, tuple(transcript.entries[keep:]), may_compact=may_compact),
+            on_progress,
+        )
+
+    async def call_once(self, preamble: Preamble, entries: Sequence[Entry]) -> Completed | Failed:
+        """A call aside from the conversation, of which the chat sees nothing."""
+        self._revision = None
+        return await self._ask(preamble, ModelRequest(0, tuple(entries)), lambda _: None)
+
+    async def _ask(
+        self, preamble: Preamble, request: ModelRequest, on_progress: Progress
+    ) -> Completed | Failed:
         tunnel = self._tunnel = self._tunnel or self._link.open(MODEL_SERVICE)
-        window = (transcript.revision, start)
-        keep = self._sent if window == self._window else 0
-        entries = tuple(transcript.entries[start + keep :])
-        request = ModelRequest(keep, entries, None if preamble == self._preamble else preamble)
-        self._preamble, self._window, self._sent = preamble, window, keep + len(entries)
+        if preamble != self._preamble:
+            self._preamble, request = preamble, replace(request, preamble=preamble)
         try:
             await tunnel.write_line(encode(request))
             while True:
@@ -56,4 +69,4 @@ class ModelClient:
 
     def _hang_up(self, tunnel: Tunnel) -> None:
         tunnel.close()
-        self._tunnel = self._preamble = self._window = None
+        self._tunnel = self._preamble = self._revision = None

@@ -9,3 +9,6 @@ class Provider(Protocol):
 
         `resumed` means that a crash cut the turn short. On cancellation, stop all work at once.
         """
+
+    async def compact(self, turn: Turn) -> str:
+        """Shorten the conversation now, and say how that went."""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from agent_runner.tools import asking, files, messaging, shell, tasks
+from agent_runner.tools import asking, files, history, messaging, shell, tasks
 from agent_runner.tools.tool import Tool
 
 TOOLS: tuple[Tool[Any], ...] = (
@@ -15,6 +15,7 @@ TOOLS: tuple[Tool[Any], ...] = (
     files.read_file,
     files.write_file,
     files.edit_file,
+    history.search_history,
     *asking.TOOLS,
     *tasks.TOOLS,
 )

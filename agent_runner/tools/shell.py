@@ -20,7 +20,7 @@ async def shell(arguments: Shell, context: ToolContext) -> str:
     """Run a command in your sandbox, starting in your working folder, and return its output."""
     if not 0 < arguments.timeout <= MAX_SECONDS:
         raise ToolError(f"timeout must be above 0 and at most {MAX_SECONDS} seconds.")
-    done = await run_command(arguments.command, context.workspace, arguments.timeout)
+    done = await run_command(arguments.command, context.workspace, arguments.timeout, whole=context.overflow)
     if done.status is None:
         raise ToolError(f"Killed after {arguments.timeout:g} seconds.\n{done.output}".rstrip())
     return "\n".join(filter(None, (done.output, done.ending and f"[{done.ending}]"))) or "[no output]"

@@ -35,6 +35,11 @@ class ToolContext:
     mailboxes: Mailboxes
     workspace: Path
 
+    @property
+    def overflow(self) -> Path:
+        """Where the whole of a result that is too long is kept."""
+        return self.workspace / ".tool-output" / f"{self.call_id}.txt"
+
     def commit(
         self, route: Route | None, content: OutContent | HostRequest, deliver_after: str | None = None
     ) -> int:

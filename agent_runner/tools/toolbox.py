@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from agent_runner.commands import MAX_OUTPUT_CHARACTERS, keep_whole
 from agent_runner.host_line import HostLine
 from agent_runner.mailboxes import Incoming, Mailboxes
 from agent_runner.protocol.codec import ShapeError, decode, storable
@@ -36,7 +37,9 @@ class Toolbox:
                 return ToolResult(call.id, call.name, INTERRUPTED, "interrupted")
             arguments = decode(tool.arguments, call.arguments.strip() or "{}")
             context = ToolContext(call.id, answering, self._host, self._mailboxes, self._workspace)
-            return ToolResult(call.id, call.name, storable(await tool.run(arguments, context)))
+            return ToolResult(
+                call.id, call.name, _cut(storable(await tool.run(arguments, context)), context.overflow)
+            )
         except ShapeError as error:
             fault = f"Bad arguments for {call.name}: {error}"
         except (ToolError, OSError, ValueError) as error:
@@ -53,3 +56,12 @@ class Toolbox:
 
     def _is_on(self, tool: Tool[Any]) -> bool:
         return self._host.settings.isolated or not tool.needs_isolation
+
+
+def _cut(text: str, whole: Path) -> str:
+    if len(text) <= MAX_OUTPUT_CHARACTERS + 1000:  # a tool that cuts its own result adds a remark
+        return text
+    where = f"; the whole is in {whole}" if keep_whole(whole, text.encode()) else ""
+    return (
+        f"{text[:MAX_OUTPUT_CHARACTERS]}\n[{len(text) - MAX_OUTPUT_CHARACTERS:,} characters left out{where}]"
+    )

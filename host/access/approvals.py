@@ -68,6 +68,9 @@ class Approvals:
     def find_open(self, action: str, subject: str) -> Approval | None:
         return next(iter(self._select(f"{OPEN} AND action = ? AND subject = ?", action, subject)), None)
 
+    def was_ever_asked(self, action: str, subject: str) -> bool:
+        return bool(self._select("action = ? AND subject = ? LIMIT 1", action, subject))
+
     def carded_as(self, chat_id: str, n: int) -> Approval | None:
         """The pending approval whose card is this message."""
         return next(

@@ -21,7 +21,7 @@ class SessionSummary:
     agent: str
     chat: str | None
     thread: str | None
-    sandbox: str  # stopped, running or failing
+    sandbox: str  # stopped, running, failing or waiting
     last_active: str
     created_at: str
 
@@ -83,6 +83,8 @@ class SessionAdmin:
         usage = detail.usage
         if detail.sandbox == "failing":
             activity = "its sandbox cannot start"
+        elif detail.sandbox == "waiting":
+            activity = "waiting, because a budget is used up"
         elif detail.unanswered:
             activity = f"working on {detail.unanswered} message{'s' * (detail.unanswered > 1)}"
         else:

@@ -81,6 +81,11 @@ class AgentGroups:
             raise NotFound(f"There is no agent {agent_id[:80]!r}. `berth agent list` shows the agents.")
         return group
 
+    def family(self, agent_id: str) -> list[str]:
+        """The agent, the one that asked for it, and so on."""
+        parent = self._database.value("SELECT created_by FROM agent_groups WHERE id = ?", agent_id)
+        return [agent_id, *(self.family(parent) if parent else ())]
+
     def all(self) -> list[AgentGroup]:
         return self._database.all(
             self._build, "SELECT id, name, folder, created_at FROM agent_groups ORDER BY id"

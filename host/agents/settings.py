@@ -1,10 +1,10 @@
 """container.json."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from host.gateway.settings import BaseUrl, ModelName
+from host.gateway.settings import BaseUrl, BudgetSettings, ModelName
 from host.sandboxes.packages import Packages
 from host.sandboxes.sandbox import Limits
 from host.storage.edited import Section, matching
@@ -35,6 +35,9 @@ class AgentSettings(Section):
     model: ModelName | None = None
     fallback_model: ModelName | None = None
     timezone: ZoneName | None = None
+    context_tokens: int | None = Field(default=None, ge=1000)
+    budget: BudgetSettings = BudgetSettings()
+    search_scope: Literal["chat", "agent"] = "chat"
     max_steps: int = Field(default=50, ge=1, le=1000)
     memory_mb: int = Field(default=1024, ge=64, le=1024 * 1024)
     cpus: float = Field(default=1, ge=0.05, le=1024)

@@ -7,7 +7,8 @@ import pydantic
 from aiohttp import web
 
 from agent_runner.protocol.codec import LARGEST_NUMBER
-from host.api.endpoint import Endpoint, Input, Wait, to_json
+from host.api.endpoint import Endpoint, Input, Wait
+from host.api.streams import KEEP_ALIVE, KEEP_ALIVE_SECONDS, new_stream, sse
 from host.channels.channel import Address, Incoming, chat_id
 from host.channels.local import LOCAL, NAME, NAME_RULE, OWNER
 from host.chats.wirings import Wirings
@@ -22,7 +23,6 @@ from host.routing.progress import State, Tracker
 from host.storage.files import Attachment, FileStore
 
 MAX_PAGE = 1000
-KEEP_ALIVE_SECONDS = 15.0  # a write is the only way to learn that a follower has gone
 
 
 def _check_name(name: str) -> str:
@@ -205,22 +205,20 @@ class ChatApi:
         key = _local(chat)
         awaited = self._find(key, query.until) if query.until else None
         after = self.chat_log.last_n(key) if query.after is None else query.after
-        response = web.StreamResponse(
-            headers={"Content-Type": "text/event-stream", "Cache-Control": "no-store"}
-        )
+        response = new_stream()
         with self.feed.follow(key, live=True) as follower:
             await response.prepare(request)
             while True:
                 # All is read before anything is written, so `settled` cannot overtake the message it follows.
-                events = [_event("live", live) for live in follower.take_live()]
+                events = [sse("live", live) for live in follower.take_live()]
                 page = self.chat_log.page(key, after, MAX_PAGE)
-                events += [_event("message", MessageView.of(logged)) for logged in page]
+                events += [sse("message", MessageView.of(logged)) for logged in page]
                 progress = self.tracker.progress(key, awaited) if awaited and not page else None
                 if awaited and progress and progress.state != "working":
                     settled = ProgressView(query.until or "", awaited.n, progress.state, progress.detail)
-                    await response.write(b"".join(events) + _event("settled", settled))
+                    await response.write(b"".join(events) + sse("settled", settled))
                     return response
-                await response.write(b"".join(events) or b":\n\n")
+                await response.write(b"".join(events) or KEEP_ALIVE)
                 if page:
                     after = page[-1].n
                 elif follower.closed:
@@ -238,7 +236,3 @@ def _local(chat: str) -> str:
     if not NAME.fullmatch(chat):
         raise Invalid(f"A chat's name {NAME_RULE}.")
     return chat_id(LOCAL, chat)
-
-
-def _event(name: str, data: object) -> bytes:
-    return f"event: {name}\ndata: {to_json(data)}\n\n".encode()

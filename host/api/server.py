@@ -7,7 +7,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from host.api.endpoint import MAX_BODY_BYTES, Admit, Endpoint
-from host.errors import BerthError, Conflict, Forbidden, Invalid, NotFound, TooLarge, Unavailable
+from host.errors import BerthError, Conflict, Forbidden, Gone, Invalid, NotFound, TooLarge, Unavailable
 from host.home import Home
 from host.logs import Log
 from host.storage.faults import describe_fault, is_disk_fault
@@ -21,6 +21,7 @@ STATUSES = (
     (Forbidden, 403),
     (NotFound, 404),
     (Conflict, 409),
+    (Gone, 410),
     (TooLarge, 413),
     (Unavailable, 502),
 )

@@ -72,7 +72,7 @@ class Traits:
     reactions: bool = False
     typing: bool = False
     pace_seconds: float = 0
-    logins_per_hour: int | None = None  # for a platform that punishes more; counted across restarts
+    logins_per_hour: int | None = None  # calls of `listen`, where more are punished; counted across restarts
     webhook: bool = False
 
 
@@ -102,6 +102,7 @@ class Received:
     opens_thread: str | None = (
         None  # for a message outside a thread: the one that an answer could start under it
     )
+    sent_at: float | None = None  # seconds since the epoch; give it if the adapter backfills
     is_group: bool = False
     chat_name: str | None = None
     mentioned: bool = False

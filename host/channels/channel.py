@@ -26,6 +26,7 @@ class Address:
     reply_to: str | None = None  # the platform's id of the message that it answers
     quote: Quote | None = None  # that message, if the platform gives it
     opens_thread: str | None = None  # the thread that an answer could start under it
+    sent_at: float | None = None  # by the platform's clock
 
 
 @dataclass(frozen=True)

@@ -83,8 +83,7 @@ class Connection:
                 while True:
                     settings = None
                     try:
-                        kind = self._adapter_type or await asyncio.to_thread(load_adapter, self.kind)
-                        self._adapter_type = kind
+                        self._adapter_type = kind = await self._load()
                         settings = self._settings()
                         await self._serve(kind(settings, self.port))
                     except Exception as error:
@@ -96,11 +95,11 @@ class Connection:
                             failures += 1
                             await self._pause_after(cause, failures)
         finally:
+            self._is_live.set()  # whoever waits to send goes on to the connection that replaces this one
             self._parts.problems.clear(f"channel:{self.name}")
 
     async def _serve(self, adapter: Adapter[Any]) -> None:
         try:
-            await self._spare_logins(adapter)
             async with asyncio.timeout(CONNECT_SECONDS):
                 await adapter.connect()
             sender = Sender(self.name, adapter, self._parts.state, self._parts.files, self._clock)
@@ -123,6 +122,7 @@ class Connection:
     async def _keep_listening(self, adapter: Adapter[Any]) -> None:
         failures = 0
         while True:
+            await self._spare_logins(adapter)
             began = self._clock.monotonic()
             try:
                 await adapter.listen()
@@ -132,7 +132,6 @@ class Connection:
                     raise
                 failures = 1 if self._clock.monotonic() - began > LONGEST_PAUSE_SECONDS else failures + 1
                 await self._pause_after(_first(error), failures)
-            await self._spare_logins(adapter)
 
     async def _pause_after(self, error: BaseException, failures: int) -> None:
         reason = str(error) if isinstance(error, Unreachable) else f"{type(error).__name__}: {error}"
@@ -172,6 +171,9 @@ class Connection:
             elif port.health == "ok":
                 self._parts.problems.clear(subject)
             await (self._clock.wait(port.changed, grace) if grace and grace > 0 else port.changed.wait())
+
+    async def _load(self) -> type[Adapter[Any]]:
+        return self._adapter_type if self._adapter_type else await asyncio.to_thread(load_adapter, self.kind)
 
     def _settings(self) -> AdapterSettings:
         assert self._adapter_type is not None

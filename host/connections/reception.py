@@ -49,7 +49,11 @@ class Reception:
             text=storable(event.text),
             thread_id=event.thread,
             address=Address(
-                event.mentioned, next(iter(first_part), event.reply_to), quote, event.opens_thread
+                event.mentioned,
+                next(iter(first_part), event.reply_to),
+                quote,
+                event.opens_thread,
+                event.sent_at,
             ),
             is_group=event.is_group,
             chat_name=event.chat_name and storable(event.chat_name),

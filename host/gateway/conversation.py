@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from agent_runner.protocol.model import Entry, Preamble, Restart, TextDelta, ToolCall
+from host.history.blocks import Background
 
 MAX_CALLS = 64  # in one response; a model that wants more can ask again once it has the results
 
@@ -16,8 +17,26 @@ class Conversation:
     preamble: Preamble
     entries: Sequence[Entry]
     images: Mapping[str, bytes] = field(default_factory=dict)  # JPEGs, by the ids in the entries
+    background: Background = Background()  # it comes before the entries
+    tokens: int = 0  # an estimate, for all of it
+    may_compact: bool = False
 
 
 def new_call(name: str, arguments: str) -> ToolCall:
     """Give a call an id of ours. Models repeat ids or leave them out, and the runner names files by them."""
     return ToolCall(f"call_{os.urandom(12).hex()}", name, arguments)
+
+
+@dataclass(frozen=True)
+class Caller:
+    """Whose call it is. A model of None is the one in the settings."""
+
+    session_id: str
+    agent_group_id: str
+    model: str | None = None
+    fallback_model: str | None = None
+    user_id: str | None = None
+    task_id: str | None = None
+    dispatch_id: str | None = None
+    background: Background = Background()
+    context_tokens: int | None = None

@@ -16,7 +16,7 @@ class FaultKind:
     what: str  # follows "The model NAME"
     remedy: str | None  # for an admin; None if the fault lies in the conversation
     advice: str = SEE_STATUS  # for the chat
-    cause: Literal["overflow", "rejected", "unavailable"] = "unavailable"
+    cause: Literal["overflow", "rejected", "unavailable", "crowded"] = "unavailable"
     retries: Literal["never", "once", "all"] = "never"
 
 
@@ -28,6 +28,11 @@ CHECK_SERVER = "Check that the server at {url} is running, and that this is the 
 ADD_FALLBACK = "If this goes on, set `fallback_model` in config.toml."
 
 MISCONFIGURED = FaultKind("is not set up properly", "`berth setup` chooses a model.")
+CROWDED = FaultKind("is close to the end of its context", None, "", "crowded")
+UNPRICED = FaultKind(
+    "has no known price, so a budget in money cannot be kept",
+    'Give it one in config.toml, under [prices."provider:model"], or set the budget in tokens.',
+)
 NO_KEY = FaultKind("has no usable key", SET_KEY)
 BAD_KEY = FaultKind("refused Berth's key", f"The key may be wrong, or lack access to this model. {SET_KEY}")
 NO_QUOTA = FaultKind("is out of credit or over its quota", "Add credit or raise the limit at the provider.")

@@ -6,22 +6,31 @@ import gc
 import re
 from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 from agent_runner.protocol.model import Completed, Failed, Heard, Preamble, Restart, Said, TextDelta, ToolSpec
 from host.clock import Clock, backoff
 from host.errors import BerthError, Unavailable
 from host.gateway import faults, offline
-from host.gateway.conversation import Conversation, Emit
+from host.gateway.budgets import Budgets
+from host.gateway.conversation import Caller, Conversation, Emit
 from host.gateway.faults import Fault
 from host.gateway.images import Images
 from host.gateway.loader import ModelLoader
+from host.gateway.meter import Meter, Quote
 from host.gateway.settings import OFFLINE, Endpoint, GatewaySettings, ModelSettings, find_endpoint
-from host.gateway.usage import ModelCall, Outcome, Spent, UsageLog
+from host.gateway.usage import Spent, UsageLog
+from host.history.blocks import Background
 from host.logs import Log
 from host.problems import Problems
 from host.secrets import Secrets
+from host.tokens import estimate_tokens
 
 log = Log(__name__)
+
+USUAL_WINDOW = 128_000
+CROWDED_SHARE = 0.7  # of the window; the rest is for the answer, and for the error in an estimate
+CROWDED_ENTRIES = 1000
 
 # It offers a tool, because a model that takes none would pass the probe and then fail every turn.
 PROBE = Conversation(
@@ -33,28 +42,17 @@ PROBE = Conversation(
 )
 
 
-@dataclass(frozen=True)
-class Caller:
-    """Whose call it is. A model of None is the one in the settings."""
-
-    session_id: str
-    agent_group_id: str
-    model: str | None = None
-    fallback_model: str | None = None
-    user_id: str | None = None
-    task_id: str | None = None
-    dispatch_id: str | None = None
-
-
 class LiveText:
     """Passes on a call's progress, and knows whether there is any to take back."""
 
     def __init__(self, emit: Emit | None) -> None:
         self._emit = emit
         self._showing = False
+        self.bytes = 0  # of the attempt in hand
 
     async def show(self, event: TextDelta | Restart) -> None:
         self._showing = isinstance(event, TextDelta)
+        self.bytes += len(event.text.encode()) if isinstance(event, TextDelta) else 0
         if self._emit:
             await self._emit(event)
 
@@ -85,19 +83,29 @@ class Gateway:
         problems: Problems,
         clock: Clock,
         images: Images | None = None,
+        budgets: Budgets | None = None,
     ) -> None:
         self._images = images
         self._settings = settings
         self._secrets = secrets
         self._environment = environment
         self._usage = usage
+        self.meter = Meter(usage, budgets, clock)
         self._problems = problems
         self._clock = clock
         self._loader = ModelLoader()
 
     async def call(self, caller: Caller, conversation: Conversation, emit: Emit) -> Completed | Failed:
-        """Continue `conversation`. Whatever a model or its API does, this returns in bounded time."""
+        """Continue `conversation`. Whatever a model or its API does, this returns in bounded time.
+
+        Raise OverBudget if the call must wait.
+        """
         settings = self._settings()
+        if (background := caller.background) != Background():
+            size = sum(len(text.encode()) for text in (*background.frozen, background.tail))
+            conversation = replace(
+                conversation, background=background, tokens=conversation.tokens + estimate_tokens(size)
+            )
         job = Job(caller, conversation, settings.gateway, LiveText(emit))
         models = (caller.model or settings.model, caller.fallback_model or settings.fallback_model)
         failures: list[Failed] = []
@@ -160,8 +168,12 @@ class Gateway:
             )
             self._problems.clear(f"model:{model}")
             return completed
-        self._record(job, OFFLINE, Spent(price=0), 0, "completed")
-        return Completed(offline.respond(job.conversation.entries))
+        _check_room(job, None)
+        async with self.meter.metered(
+            job.caller, Quote(OFFLINE, job.conversation.tokens, 0, lambda *_: 0)
+        ) as reading:
+            reading.spent, reading.outcome = Spent(price=0), "completed"
+            return Completed(offline.respond(job.conversation.entries))
 
     async def _keep_trying(self, endpoint: Endpoint, job: Job) -> Completed:
         deadline = self._clock.monotonic() + job.limits.call_seconds
@@ -170,6 +182,8 @@ class Gateway:
             try:
                 return await self._attempt(endpoint, job, deadline - self._clock.monotonic())
             except Fault as fault:
+                if fault.kind is faults.CROWDED:
+                    raise
                 failures += 1
                 session = job.caller and job.caller.session_id
                 log.warning("model.attempt_failed", session=session, model=endpoint.model, fault=fault)
@@ -184,23 +198,28 @@ class Gateway:
 
     async def _attempt(self, endpoint: Endpoint, job: Job, seconds: float) -> Completed:
         model = await self._loader.load(endpoint, self._key(endpoint))
-        started = self._clock.monotonic()
-        reports = [Spent()]
-        outcome: Outcome | None = "cancelled"
-        try:
-            async with asyncio.timeout(seconds):
-                completed = await model.attempt(job.conversation, job.limits, job.live.show, reports.append)
-            outcome = "completed"
-            return completed
-        except TimeoutError:
-            outcome = "failed"
-            raise Fault(faults.TOO_SLOW, f"the limit is {job.limits.call_seconds:g} seconds") from None
-        except Fault as fault:
-            outcome = None if fault.kind is faults.UNREACHABLE else "failed"
-            raise
-        finally:
-            if outcome:
-                self._record(job, endpoint.model, reports[-1], self._clock.monotonic() - started, outcome)
+        _check_room(job, model.context_window)
+        own_price = self._settings().prices.get(endpoint.model)
+        quote = Quote(
+            endpoint.model, job.conversation.tokens, job.limits.max_output_tokens, model.list_price, own_price
+        )
+        async with self.meter.metered(job.caller, quote) as reading:
+            job.live.bytes = 0
+            try:
+                async with asyncio.timeout(seconds):
+                    completed = await model.attempt(
+                        job.conversation, job.limits, job.live.show, partial(setattr, reading, "spent")
+                    )
+                reading.outcome = "completed"
+                return completed
+            except TimeoutError:
+                reading.outcome = "failed"
+                raise Fault(faults.TOO_SLOW, f"the limit is {job.limits.call_seconds:g} seconds") from None
+            except Fault as fault:
+                reading.outcome = None if fault.kind is faults.UNREACHABLE else "failed"
+                raise
+            finally:
+                reading.streamed_tokens = job.live.bytes and estimate_tokens(job.live.bytes)
 
     def _endpoint(self, model: str, settings: ModelSettings) -> Endpoint | None:
         try:
@@ -223,14 +242,15 @@ class Gateway:
         endpoint = None if fault.kind is faults.MISCONFIGURED else self._endpoint(model, settings)
         return fault.for_admin(model, endpoint, self._secrets.redact)
 
-    def _record(self, job: Job, model: str, spent: Spent, seconds: float, outcome: Outcome) -> None:
-        session, group = (job.caller.session_id, job.caller.agent_group_id) if job.caller else (None, None)
-        cause = (
-            (job.caller.user_id, job.caller.task_id, job.caller.dispatch_id)
-            if job.caller
-            else (None, None, None)
-        )
-        self._usage.record(ModelCall(session, group, model, spent, seconds, outcome, *cause))
+
+def _check_room(job: Job, known_window: int | None) -> None:
+    conversation, limits = job.conversation, job.limits
+    window = (
+        (job.caller and job.caller.context_tokens) or limits.context_tokens or known_window or USUAL_WINDOW
+    )
+    is_long = conversation.tokens > min(limits.compact_tokens, CROWDED_SHARE * window)
+    if conversation.may_compact and (is_long or len(conversation.entries) > CROWDED_ENTRIES):
+        raise Fault(faults.CROWDED)
 
 
 def retry_delay(fault: Fault, failures: int, limits: GatewaySettings) -> float | None:

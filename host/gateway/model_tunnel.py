@@ -6,10 +6,21 @@ from collections.abc import Callable
 
 from agent_runner.protocol.codec import ShapeError, decode, encode
 from agent_runner.protocol.link import MAX_LINE_BYTES, LinkError, Tunnel, TunnelClosed
-from agent_runner.protocol.model import Completed, Entry, Failed, ModelEvent, ModelRequest, Preamble, Said
+from agent_runner.protocol.model import (
+    Completed,
+    Entry,
+    Failed,
+    Heard,
+    ModelEvent,
+    ModelRequest,
+    Preamble,
+    Said,
+)
 from host.errors import BerthError
-from host.gateway.conversation import Conversation
-from host.gateway.gateway import Caller, Gateway
+from host.gateway.conversation import Caller, Conversation
+from host.gateway.gateway import Gateway
+from host.gateway.images import MAX_SHOWN
+from host.tokens import BYTES_PER_TOKEN, IMAGE_TOKENS, estimate_tokens
 
 # Both are far above what an honest runner keeps. Entries and calls are counted as well as characters, because
 # tiny ones take more memory, and more time on the event loop, than their text suggests.
@@ -40,10 +51,13 @@ class KeptConversation:
         self._entries += request.entries
         characters, items = self._totals[-1]
         for entry in request.entries:
-            characters += len(encode(entry))
+            characters += len(encode(entry).encode())
+            if isinstance(entry, Heard):
+                characters += int(len(entry.images[:MAX_SHOWN]) * IMAGE_TOKENS * BYTES_PER_TOKEN)
             items += 1 + (len(entry.calls) if isinstance(entry, Said) else 0)
             self._totals.append((characters, items))
-        return Conversation(self._preamble, self._entries)
+        tokens = estimate_tokens(characters + self._preamble_characters)
+        return Conversation(self._preamble, self._entries, tokens=tokens, may_compact=request.may_compact)
 
     def is_too_large(self) -> bool:
         characters, items = self._totals[-1]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from agent_runner.protocol.model import Entry, Heard, Said, ToolResult
+from agent_runner.protocol.model import SUMMARY_SENDER, Entry, Heard, Said, ToolResult
 from host.gateway.conversation import MAX_CALLS, new_call
 
 ABOUT = (
@@ -44,6 +44,12 @@ PHRASES: tuple[tuple[str, Callable[[re.Match[str]], Action]], ...] = (
 
 def respond(entries: Sequence[Entry]) -> Said:
     """Ask for the calls that the turn still needs, or else answer each of its messages, in order."""
+    if (
+        entries
+        and isinstance(last := entries[-1], Heard)
+        and (last.kind, last.sender) == ("system", SUMMARY_SENDER)
+    ):
+        return Said("")  # the runner then makes a digest of its own
     turn = _current_turn(entries)
     results = _results(turn)
     replies: list[str] = []

@@ -88,6 +88,31 @@ class GatewaySettings(Section):
     silence_seconds: float = pydantic.Field(default=180, gt=0)
     call_seconds: float = pydantic.Field(default=1800, gt=0)  # for each model, over all its attempts
     max_output_tokens: int = pydantic.Field(default=8192, ge=1)
+    context_tokens: int | None = pydantic.Field(
+        default=None, ge=1000
+    )  # the model's window, if the table lacks it
+    compact_tokens: int = pydantic.Field(
+        default=100_000, ge=1000
+    )  # a longer conversation is compacted, whatever the window
+
+
+class Price(Section):
+    """`[prices."provider:model"]`: US dollars for a million tokens. Cached tokens count as input."""
+
+    input: float = pydantic.Field(ge=0)
+    output: float = pydantic.Field(ge=0)
+
+    def of(self, input_tokens: int, output_tokens: int) -> float:
+        return (input_tokens * self.input + output_tokens * self.output) / 1e6
+
+
+class BudgetSettings(Section):
+    """`[budget]`, and `budget` in container.json."""
+
+    daily_usd: float | None = pydantic.Field(default=None, ge=0)
+    monthly_usd: float | None = pydantic.Field(default=None, ge=0)
+    daily_tokens: int | None = pydantic.Field(default=None, ge=0, le=10**15)
+    monthly_tokens: int | None = pydantic.Field(default=None, ge=0, le=10**15)
 
 
 class ModelSettings(Section):
@@ -96,6 +121,8 @@ class ModelSettings(Section):
     model: ModelName = OFFLINE
     fallback_model: ModelName | None = None
     transcription_model: ModelName | None = None
+    prices: dict[ModelName, Price] = pydantic.Field(default_factory=dict)
+    budget: BudgetSettings = BudgetSettings()
     gateway: GatewaySettings = GatewaySettings()
 
     @pydantic.field_validator("providers")

@@ -36,6 +36,8 @@ class Transcriber:
             return "[A voice note. No `transcription_model` is set, so it was not written out.]"
         if (await asyncio.to_thread(path.stat)).st_size > MAX_AUDIO_BYTES:
             return "[A voice note, too long to be written out.]"
+        if (budgets := self.gateway.meter.budgets) and budgets.exhausted(None):
+            return "[A voice note, which was not written out, because the budget is used up.]"
         began = self.clock.monotonic()
         try:
             words = await self._transcribe(model, path, name)

@@ -1,12 +1,14 @@
 """What each model call used and cost."""
 
 import asyncio
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
 from host.clock import Clock
 from host.logs import Log
 from host.storage.database import Database
+from host.zones import in_zone
 
 log = Log(__name__)
 
@@ -45,12 +47,31 @@ class Usage:
     price: float | None  # None if any answer, or any token, has no known price
 
 
+Grouping = Literal["day", "agent", "session", "task", "user", "model"]
+GROUPED_BY = {"agent": "agent_group_id", "session": "session_id", "task": "task_id", "user": "user_id"}
+UNPRICED = "price IS NULL AND (outcome = 'completed' OR input_tokens + output_tokens)"
+
+
+@dataclass(frozen=True)
+class UsageRow:
+    id: str | None  # the day, the agent, and so on
+    calls: int
+    input_tokens: int  # cache reads and writes included
+    output_tokens: int
+    cache_read_tokens: int
+    cache_write_tokens: int
+    price: float | None  # None if any call's is unknown
+    known_price: float | None  # of the calls that have one
+    unpriced_calls: int
+
+
 class UsageLog:
-    def __init__(self, database: Database, clock: Clock) -> None:
+    def __init__(self, database: Database, clock: Clock, zone: Callable[[], str] = lambda: "UTC") -> None:
+        self._zone = zone
         self._database = database
         self._clock = clock
 
-    def record(self, call: ModelCall) -> None:
+    def record(self, call: ModelCall, also: Callable[[], None] = lambda: None) -> asyncio.Future[None]:
         """Store the call, while its answer is on its way to the runner.
 
         A failure is only logged, since raising would lose an answer that is paid for.
@@ -66,14 +87,20 @@ class UsageLog:
                     error=error,
                 )
 
-        self._database.write_soon(lambda: self._insert(call)).add_done_callback(log_failure)
+        def write() -> None:
+            self._insert(call)
+            also()
+
+        written = self._database.write_soon(write)
+        written.add_done_callback(log_failure)
+        return written
 
     def _insert(self, call: ModelCall) -> None:
         self._database.run(
             """INSERT INTO model_calls (
                    session_id, agent_group_id, model, input_tokens, output_tokens, cache_read_tokens,
-                   cache_write_tokens, price, seconds, outcome, created_at, user_id, task_id, dispatch_id
-               ) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+                   cache_write_tokens, price, seconds, outcome, created_at, user_id, task_id, dispatch_id, day
+               ) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
             *(call.session_id, call.agent_group_id, call.model, *vars(call.spent).values()),
             *(
                 call.seconds,
@@ -83,10 +110,29 @@ class UsageLog:
                 call.task_id,
                 call.dispatch_id,
             ),
+            in_zone(self._clock.now(), self._zone()).date().isoformat(),
         )
 
     def totals(self, session_id: str) -> Usage:
         return self._sum("session_id = ?", session_id)
+
+    def report(
+        self, by: Grouping, since: str, until: str, filters: Mapping[str, str], limit: int
+    ) -> list[UsageRow]:
+        """Between two days, both included. `filters` are by grouping too. The latest day or the most used is first."""
+        conditions = "".join(f" AND {GROUPED_BY[name]} = ?" for name in filters)
+        return self._database.all(
+            UsageRow,
+            f"""SELECT {GROUPED_BY.get(by, by)}, count(*), sum(input_tokens), sum(output_tokens),
+                       sum(cache_read_tokens), sum(cache_write_tokens),
+                       iif(max({UNPRICED}), NULL, total(price)), sum(price), sum({UNPRICED})
+                FROM model_calls WHERE day BETWEEN ? AND ? {conditions}
+                GROUP BY 1 ORDER BY {"1" if by == "day" else "total(price) DESC, 3"} DESC LIMIT ?""",
+            since,
+            until,
+            *filters.values(),
+            limit,
+        )
 
     def of_run(self, task_id: str, dispatch_id: str) -> Usage:
         return self._sum("task_id IS NOT NULL AND task_id = ? AND dispatch_id = ?", task_id, dispatch_id)
@@ -95,7 +141,7 @@ class UsageLog:
         (usage,) = self._database.all(
             Usage,
             f"""SELECT count(*), coalesce(sum(input_tokens), 0), coalesce(sum(output_tokens), 0),
-                      CASE WHEN max(price IS NULL AND (outcome = 'completed' OR input_tokens + output_tokens))
+                      CASE WHEN max({UNPRICED})
                            THEN NULL ELSE total(price) END
                FROM model_calls WHERE {condition}""",
             *values,

@@ -1,5 +1,6 @@
 """Chat history: every message in and out, numbered in the order in which its chat saw it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -78,6 +79,21 @@ class ChatLog:
         )
         self._database.after_commit(lambda: self._feed.changed(message.chat_id))
         return Logged(n, direction, platform_message_id, now, message)
+
+    def add_all(
+        self, messages: Sequence[tuple[Literal["in", "out"], str, Message]], times: Sequence[str] = ()
+    ) -> None:
+        """Many at once, as from another system. One statement, since the search index is flushed after each."""
+        stamps = times or [self._clock.timestamp()] * len(messages)
+        rows = [
+            (direction, key, stamp, *message.columns())
+            for (direction, key, message), stamp in zip(messages, stamps, strict=True)
+        ]
+        fields = ", ".join(f"value ->> {index}" for index in range(12))
+        with self._database.transaction():
+            self._database.run(
+                f"INSERT INTO chat_messages ({COLUMNS}) SELECT NULL, {fields} FROM json_each(?)", encode(rows)
+            )
 
     def find(self, n: int) -> Logged | None:
         return self._database.one(_logged, f"SELECT {COLUMNS} FROM chat_messages WHERE n = ?", n)

@@ -13,7 +13,16 @@ from host.sessions.asker import Asker
 from host.sessions.destinations import Destination, Destinations
 
 PARENT = "parent"
-INHERITED = {"model", "fallback_model", "timezone", "max_steps", "memory_mb", "cpus", "pids"}
+INHERITED = {
+    "model",
+    "fallback_model",
+    "context_tokens",
+    "timezone",
+    "max_steps",
+    "memory_mb",
+    "cpus",
+    "pids",
+}
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ class Call:
     user_id: str
     place: Place
     listeners: Sequence[Listener]  # the agents that it is meant for
+    sent_at: float | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Commands:
     def register(self, **commands: Command) -> None:
         self.known.update(commands)
 
-    def parse(self, logged: Logged, listeners: Sequence[Listener]) -> Call | None:
+    def parse(self, logged: Logged, listeners: Sequence[Listener], sent_at: float | None) -> Call | None:
         """Only an agent's name may follow, so "/etc/hosts is empty" and "/stop the war" go to the agent."""
         message = logged.message
         if message.attachments or (parts := split_command(message.text)) is None:
@@ -66,7 +67,7 @@ class Commands:
         name = next((name for name, each in self.known.items() if word == name or word in each.aliases), None)
         meant = [each for each in listeners if agent in ("", each.wiring.agent.lower())]
         place = Place(message.chat_id, message.thread_id, logged.n)
-        return Call(name, message.sender_id, place, meant) if name and meant else None
+        return Call(name, message.sender_id, place, meant, sent_at) if name and meant else None
 
     def run(self, call: Call, session_of: Callable[[Wiring], Session]) -> None:
         command = self.known[call.name]

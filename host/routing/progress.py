@@ -51,7 +51,10 @@ class Tracker:
         asking = (
             {question.origin.session_id for question in self.questions.open_in(chat_id)} if waiting else set()
         )
-        if any(session.container_status != "failing" and session.id not in asking for session in waiting):
+        if any(
+            session.container_status not in ("failing", "waiting") and session.id not in asking
+            for session in waiting
+        ):
             return Progress("working")
         if waiting:
             return (

@@ -10,6 +10,7 @@ from host.channels.local import LOCAL
 from host.chats.chats import Chat
 from host.chats.wirings import Wiring, Wirings
 from host.delivery.outbox import Place
+from host.history.blocks import Blocks
 from host.history.chat_log import ChatLog, Logged
 from host.literals import shorten
 from host.requests.questions import Questions
@@ -37,6 +38,7 @@ class Router:
     dispatches: Dispatches
     chat_log: ChatLog
     outcomes: Outcomes
+    blocks: Blocks
 
     def route(self, chat: Chat, logged: Logged, address: Address, *, was_held: bool = False) -> Outcome:
         """Call it inside the transaction that stores the message, or that releases it.
@@ -59,7 +61,7 @@ class Router:
             self.people.know(message.sender_id, message.sender_name)
             if not chat.is_group and not chat.id.startswith(f"{LOCAL}:"):
                 self.people.note_direct_chat(message.sender_id, chat.id)
-            if call := self.commands.parse(logged, admitted):
+            if call := self.commands.parse(logged, admitted, address.sent_at):
                 if was_held:
                     return "ignored"
                 self.commands.run(call, lambda wiring: self.sessions.of_wiring(wiring, message.thread_id))
@@ -67,6 +69,8 @@ class Router:
 
         answered = self.chat_log.find(message.refers_to) if message.refers_to else None
         rulings = rule(chat, _utterance(logged, address, answered, wirings), listeners)
+        if address.sent_at is not None:
+            rulings = [self._unless_cleared(ruling, message.thread_id, address.sent_at) for ruling in rulings]
         self.outcomes.note_rulings(logged.n, rulings)
         for ruling in rulings:
             if ruling.verdict in ("engaged", "context"):
@@ -85,6 +89,15 @@ class Router:
             outcome = "refused"
         return "dispatched" if "engaged" in by_verdict else outcome
 
+    def _unless_cleared(self, ruling: Ruling, thread_id: str | None, sent_at: float) -> Ruling:
+        """A backfill must not bring back what was said before /clear."""
+        wiring = ruling.wiring
+        cleared = self.blocks.boundary(
+            wiring.chat, thread_id if wiring.session_mode == "per-thread" else None, wiring.agent
+        )
+        is_older = cleared is not None and sent_at < cleared.at and ruling.verdict in ("engaged", "context")
+        return Ruling(wiring, "ignored", "it was written before /clear") if is_older else ruling
+
     def _listener(self, wiring: Wiring, logged: Logged) -> Listener:
         rank: Rank = self.people.rank(logged.message.sender_id, wiring.agent)
         is_stuck = wiring.engage == "mention-sticky" and self.wirings.is_stuck(
@@ -98,6 +111,8 @@ class Router:
         if thread is None and engaged and wiring.session_mode == "per-thread":
             thread = address.opens_thread
         session = self.sessions.of_wiring(wiring, thread)
+        if session.thread_id and session.parent_upto is None:
+            self.sessions.set_parent(session.id, logged.n - 1)
         quote = address.quote or (answered and Quote(answered.message.sender_name, answered.message.text))
         content = InContent(
             message.text,

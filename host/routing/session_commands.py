@@ -1,9 +1,11 @@
-"""/stop and /clear."""
+"""/stop, /clear and /compact."""
 
 from dataclasses import dataclass
 
 from agent_runner.protocol.messages import InContent
+from host.clock import Clock
 from host.delivery.outbox import Outbox
+from host.history.blocks import Blocks, Boundary
 from host.requests.questions import Questions
 from host.routing.commands import Call
 from host.sessions.delegations import Delegations
@@ -18,8 +20,16 @@ class SessionCommands:
     delegations: Delegations
     questions: Questions
     outbox: Outbox
+    blocks: Blocks
+    clock: Clock
 
     def clear(self, call: Call, sessions: list[Session]) -> None:
+        boundary = Boundary(call.place.n or 0, call.sent_at or self.clock.now())
+        for session in sessions:
+            self.blocks.draw_boundary(call.place.chat_id, session.thread_id, session.agent_id, boundary)
+        self.pass_on(call, sessions)
+
+    def pass_on(self, call: Call, sessions: list[Session]) -> None:
         """The conversation is in the sandbox's mailbox, and this must keep its place in line."""
         for session in sessions:
             self.dispatches.add(
@@ -37,7 +47,11 @@ class SessionCommands:
             *sessions,
             *(apart for each in sessions for apart in self.sessions.of_tasks(each.agent_id, *here)),
         ]
-        dropped = [dispatch for session in sessions for dispatch in self.dispatches.withdraw(session.id)]
+        dropped = [
+            dispatch
+            for session in sessions
+            for dispatch in self.dispatches.withdraw(session.id, spare_runs=True)
+        ]
         helpers = [helper for session in sessions for helper in self.delegations.helpers_of(session.id)]
         delegated = [dispatch for helper in helpers for dispatch in self.dispatches.withdraw(helper)]
         for session in sessions:

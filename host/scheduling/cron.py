@@ -31,12 +31,19 @@ DAY_SECONDS = 86_400
 def normalised(expression: str) -> str:
     """The expression as five fields, or Invalid."""
     text = re.sub(LONG_NAMES, r"\1", " ".join(expression.lower().split()))
-    text = ALIASES.get(text, text)
+    text = re.sub(
+        r"\b(\w+)-0*\1\b(?:/\d+)?", r"\1", ALIASES.get(text, text)
+    )  # croniter reads 9-9 as every hour
     problem = f"{expression[:80]!r} is not a cron expression"
     if len(text) > 500 or text.count(" ") != 4 or re.search(r"(?<![a-z])[rh](?![a-z])", text):
         raise Invalid(
             f"{problem}. Give five fields (minute hour day month weekday), such as `0 9 * * MON-FRI`, or @daily."
         )
+    for field, span in zip(text.split(), (60, 24, 31, 12, 7), strict=True):
+        if any(int(step) > span for step in re.findall(r"/([0-9]+)", field)):
+            raise Invalid(
+                f"{problem}: the step in {field[:20]} is longer than its field. Use `every` for that."
+            )
     try:
         if next(_wall_times(text, datetime(2001, 1, 1)), None) is None:  # noqa: DTZ001
             raise Invalid(f"The cron expression {expression[:80]!r} never fires: there is no such date.")
@@ -52,7 +59,7 @@ def next_time(expression: str, zone: ZoneInfo, after: float) -> float | None:
     forward. What fires every hour or more often keeps its pace instead, through a repeated hour and past a lost one.
     """
     minutes, hours = expression.split()[:2]
-    keeps_pace = hours in ("*", "*/1", "0-23") or minutes.startswith("*")
+    keeps_pace = hours in ("*", "*/1", "0-23") or (minutes.startswith("*") and "-" in hours)
     change = abs(_offset(zone, after - DAY_SECONDS) - _offset(zone, after + DAY_SECONDS))
     start = datetime.fromtimestamp(after, zone).replace(tzinfo=None, microsecond=0, fold=0) - change
     found: list[float] = []

@@ -1,7 +1,7 @@
 """Reading a point in time, as people and models write one."""
 
 import re
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, time, timedelta, tzinfo
 from zoneinfo import ZoneInfo
 
 from host.durations import parse_duration
@@ -30,10 +30,12 @@ def parse_moment(text: str, zone: str, now: float, *, needs_time: bool = True) -
             )
         if found := re.fullmatch(CLOCK, words):
             return _coming(_time_of_day(words), found[1] or found[6], ZoneInfo(zone), now)
+        if re.match(r"\d{1,2}:\d", words) and (clock := _time_of_day(words)).tzinfo:
+            return _coming(clock, None, clock.tzinfo, now)
     except ValueError as error:
         raise Invalid(f"{text[:60]!r} is not a valid time: {str(error)[:100]}. {EXAMPLES}") from None
     try:
-        seconds = parse_duration(words.removeprefix("in ").removeprefix("+"))
+        seconds = parse_duration(re.sub(r"(?i)^\s*(in |\+)", "", text))
     except Invalid:
         raise Invalid(f"{text[:60]!r} is not a time. {EXAMPLES}") from None
     if seconds > 100 * 365 * 86_400:
@@ -43,14 +45,18 @@ def parse_moment(text: str, zone: str, now: float, *, needs_time: bool = True) -
 
 def _time_of_day(words: str) -> time:
     if not (found := re.fullmatch(CLOCK, words)):
-        return time.fromisoformat(re.sub(r" ?(z|utc)$", "Z", words).replace(" ", ""))
+        if not re.match(r"\d{1,2}:\d\d(?![.,])", words):
+            raise ValueError("write hours and minutes with a colon")
+        return time.fromisoformat(
+            re.sub(r" ?(z|utc)$", "Z", re.sub(r"^\d:", r"0\g<0>", words)).replace(" ", "")
+        )
     hour, half = int(found[2]), found[5]
     if (found[3] is None and not half) or (half and not 1 <= hour <= 12):
         raise ValueError("the hour is ambiguous")
     return time(hour % 12 + 12 * (half == "pm") if half else hour, int(found[3] or 0), int(found[4] or 0))
 
 
-def _coming(clock: time, day: str | None, zone: ZoneInfo, now: float) -> float:
+def _coming(clock: time, day: str | None, zone: tzinfo, now: float) -> float:
     today = datetime.fromtimestamp(now, zone).date()
     sooner, later = (datetime.combine(today + timedelta(days), clock, zone).timestamp() for days in (0, 1))
     return sooner if day == "today" or (day is None and sooner > now) else later

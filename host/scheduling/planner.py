@@ -10,11 +10,11 @@ from host.delivery.outbox import Place
 from host.errors import Conflict, Invalid, TooLarge
 from host.literals import short_id, shorten
 from host.scheduling.schedule import Schedule, check_pace, parse_schedule
-from host.scheduling.scheduler import Scheduler
+from host.scheduling.scheduler import BY_HAND, Scheduler
 from host.scheduling.settings import TaskSettings
 from host.scheduling.tasks import Run, Task, Tasks
 from host.storage.database import Database
-from host.zones import spoken, zone_name
+from host.zones import in_zone, spoken, zone_name
 
 MAX_TEXT_CHARACTERS = 50_000  # of a prompt, and of a script
 SHOWN_RUNS = 3
@@ -49,12 +49,22 @@ class Planner:
     def update(self, user_id: str, task: Task, prompt: str | None, fields: TaskFields) -> Task:
         """Whoever changes what a task does becomes its creator, so that nobody borrows another's authority."""
         schedule = task.schedule
+        if task.status == "cancelled" or (
+            task.status == "completed" and not (fields.at or fields.cron or fields.every)
+        ):
+            raise Conflict(f"The task {task.id} is {task.status}. Make a new one.")
+        if fields.at and schedule.recurrence and fields.cron is None and fields.every is None:
+            raise Invalid(
+                "It is a series. Give a new `cron` or `every`; or an empty one with `at`, to run it only once."
+            )
         if fields.at or fields.cron or fields.every:
             schedule = self._schedule(fields, schedule.timezone)
-        elif fields.timezone:
+        elif fields.timezone and (schedule.recurrence or self.tasks.running(task.id)):
             schedule = replace(schedule, timezone=zone_name(fields.timezone))
-        if task.status == "cancelled" or (task.status == "completed" and schedule == task.schedule):
-            raise Conflict(f"The task {task.id} is {task.status}. Make a new one.")
+            task = task if schedule.recurrence else replace(task, schedule=schedule)
+        elif fields.timezone:  # 17:00 stays 17:00
+            wall = in_zone(schedule.starts, schedule.timezone).replace(tzinfo=None).isoformat()
+            schedule = self._schedule(replace(fields, at=wall), schedule.timezone)
         if schedule != task.schedule and task.status != "paused":
             task = replace(task, status="active", due=self._first_run(schedule))
         changed = replace(
@@ -69,7 +79,7 @@ class Planner:
         return self._store("changed", user_id, self._checked(changed))
 
     def pause(self, user_id: str, task: Task) -> Task:
-        return self._store("paused", user_id, replace(self._live(task), status="paused", due=None))
+        return self._halt(user_id, replace(self._live(task), status="paused", due=None))
 
     def resume(self, user_id: str, task: Task) -> Task:
         """A series goes on from now. A single run whose time has passed happens at once."""
@@ -82,19 +92,27 @@ class Planner:
         )
 
     def cancel(self, user_id: str, task: Task) -> Task:
-        """A run that is under way goes on, since it may be the one that is cancelling."""
-        return self._store("cancelled", user_id, replace(self._live(task), status="cancelled", due=None))
+        return self._halt(user_id, replace(self._live(task), status="cancelled", due=None))
 
     def run_now(self, task: Task) -> Run:
         """An extra run, which leaves the schedule as it is."""
+        if task.status == "cancelled":
+            raise Conflict(f"The task {task.id} is cancelled.")
         if self.tasks.running(self._checked(task).id):
             raise Conflict(f"The task {task.id} is running now.")
         run = Run(
-            task.id, f"{task.id}-by-hand-{short_id()}", None, self.clock.now(), None, None, False, "running"
+            task.id, f"{task.id}{BY_HAND}{short_id()}", None, self.clock.now(), None, None, False, "running"
         )
         with self.database.transaction():
             self.scheduler.start(task, run)
         return run
+
+    def _halt(self, user_id: str, task: Task) -> Task:
+        """A run that has begun goes on, since it may be the one that asks for this."""
+        with self.database.transaction():
+            self._store(task.status, user_id, task)
+            self.scheduler.stop_run(task, unless_begun=True)
+        return task
 
     def _schedule(self, fields: TaskFields, usual_zone: str) -> Schedule:
         zone = zone_name(fields.timezone) if fields.timezone else usual_zone

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from dataclasses import dataclass
 from zoneinfo import ZoneInfo
 
@@ -55,7 +56,7 @@ def parse_schedule(
     if starts is not None and starts < now - JUST_PAST_SECONDS:
         raise Invalid(f"{spoken(starts, zone)} is in the past. It is now {spoken(now, zone)} in {zone}.")
     if every:
-        seconds = parse_duration(every.strip().lower().removeprefix("every "))
+        seconds = parse_duration(re.sub(r"(?i)^\s*every ", "", every))
         if not 0 < seconds <= LONGEST_INTERVAL_SECONDS:
             raise Invalid("An interval must be above zero, and at most ten years.")
         return Schedule(zone, starts or now + seconds, every=seconds)

@@ -22,6 +22,7 @@ from host.sessions.registry import Sessions
 from host.storage.database import Database
 from host.zones import spoken
 
+BY_HAND = "-by-hand-"  # in the id of an extra run
 BATCH = 50  # tasks in one transaction, so that thousands due at once do not hold up the host
 LONGEST_BACKOFF_SECONDS = 6 * 3600
 OUTCOMES: dict[Ending, RunOutcome] = {"completed": "completed", "failed": "failed", "withdrawn": "stopped"}
@@ -66,6 +67,9 @@ class Scheduler:
                     "skipped",
                 )
                 following = task.schedule.next_after(now)
+                recent = task.schedule.next_after(now - self.settings().late_seconds)
+                if run.late and task.missed == "skip" and recent and recent <= now:
+                    following = recent  # that one has not been missed
                 if self.tasks.running(task.id) and not task.schedule.recurrence:
                     following = (
                         now + self.settings().retry_seconds
@@ -120,10 +124,12 @@ class Scheduler:
             session.id, run.id, "task", content, place, user_id=task.created_by, series_id=task.id
         )
 
-    def stop_run(self, task: Task) -> None:
+    def stop_run(self, task: Task, *, unless_begun: bool = False) -> None:
         if (run := self.tasks.running(task.id)) and (
             dispatch := self.dispatches.find(run.session_id or "", run.id)
         ):
+            if unless_begun and self.dispatches.run_facts(run.session_id or "", run.id)[0]:
+                return
             self.dispatches.take_back(run.session_id or "", [dispatch])
 
     def run_ended(self, session_id: str, dispatch: Dispatch, ending: Ending) -> None:
@@ -142,6 +148,13 @@ class Scheduler:
         self.database.after_commit(lambda: self.feed.changed(task.id))
         if outcome == "failed" and task.status == "active":
             self._back_off(replace(task, failures=task.failures + 1), run, error or "No cause was given.")
+        elif (
+            ending == "completed"
+            and task.status == "paused"
+            and not task.schedule.recurrence
+            and BY_HAND not in run.id
+        ):
+            self.tasks.save(replace(task, status="completed"))  # it was paused in the middle of its one run
         else:
             self._settle(task if outcome in ("stopped", "failed") else replace(task, failures=0))
 

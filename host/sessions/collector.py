@@ -1,23 +1,30 @@
 """Taking what a runner has committed: its messages into the outbox, and its acks into the dispatches."""
 
+import contextlib
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
+from agent_runner.protocol.codec import ShapeError, decode_any
 from agent_runner.protocol.messages import AGENT_CHANNEL, HostRequest, OutContent, is_message_id
+from agent_runner.protocol.model import Entry
 from host.audit import Audit
 from host.delivery.outbox import Origin, Outbox
 from host.errors import BerthError, Conflict, Forbidden
+from host.history import updates
 from host.history.chat_log import Message
+from host.history.event_log import EventLog
 from host.logs import Log
-from host.sessions.allowance import ROWS, Allowance
+from host.sessions.allowance import LEAST_STEP_BYTES, ROWS, Allowance
 from host.sessions.asker import Asker
 from host.sessions.delegations import Delegations
 from host.sessions.dispatches import Dispatch, Dispatches
 from host.sessions.judge import Judge, fetch_file, read_content
 from host.sessions.mailbox_errors import Damaged
 from host.sessions.mailroom import Mailroom
-from host.sessions.outbound import OutRow
+from host.sessions.outbound import OutRow, Step
 from host.sessions.receipts import Receipts
 from host.sessions.registry import Session, Sessions
 from host.storage.database import Database
@@ -25,6 +32,7 @@ from host.storage.files import Attachment
 
 log = Log(__name__)
 
+MAX_STEP_UPDATES = 100
 NO_REPLY = "The agent finished without a reply that could be sent."
 
 # Carries out a request in the collector's transaction. Returns its answer, or None if a receipt will follow later.
@@ -59,6 +67,7 @@ class Collector:
     receipts: Receipts
     outbox: Outbox
     audit: Audit
+    events: EventLog
 
     async def collect(
         self, session_id: str, mailroom: Mailroom, posted: Sequence[str], allowance: Allowance
@@ -67,15 +76,18 @@ class Collector:
         rows = 0
         while True:
             session = self.sessions.get(session_id)
-            haul = await mailroom.read(session.collected_seq, posted)
-            rows += len(haul.rows)
+            haul = await mailroom.read(session.collected_seq, posted, session.collected_step)
+            rows += len(haul.rows) + len(haul.steps)
+            allowance.step_bytes -= sum(max(len(step.entry), LEAST_STEP_BYTES) for step in haul.steps)
+            if allowance.step_bytes < 0:
+                raise Damaged(mailroom.outbound_db, "has more steps than any turn takes")
             allowance.rows -= len(haul.rows)
             if allowance.rows < 0:
                 raise Damaged(mailroom.outbound_db, f"has over {ROWS} messages that nobody asked for")
             parcels = [await self._unpack(session, row, mailroom, allowance) for row in haul.rows]
             finished = {key: status for key, status in haul.acks.items() if status in ("completed", "failed")}
-            if parcels or finished:
-                await self.database.write_soon(partial(self._take, session, parcels, finished))
+            if parcels or haul.steps or finished:
+                await self.database.write_soon(partial(self._take, session, parcels, haul.steps, finished))
             if not haul.more:
                 return Collected(rows, len(finished), frozenset(haul.acks.keys() - finished.keys()))
 
@@ -95,16 +107,28 @@ class Collector:
         except BerthError as refusal:
             return Parcel(row, refusal)
 
-    def _take(self, session: Session, parcels: list[Parcel], finished: dict[str, str]) -> None:
+    def _take(
+        self, session: Session, parcels: list[Parcel], steps: Sequence[Step], finished: dict[str, str]
+    ) -> None:
         """The cursor, the replies and the acks move together, so each row takes effect exactly once."""
+        untaken = deque(steps)
         for parcel in parcels:
+            while untaken and untaken[0].after_seq < parcel.row.seq:
+                self._take_step(session, untaken.popleft())
             try:
                 self._take_row(session, parcel)
             except BerthError as refusal:
                 self._refuse(session, parcel, refusal)
-        if parcels:
-            self.sessions.set_collected(session.id, parcels[-1].row.seq)
+        for step in untaken:
+            self._take_step(session, step)
+        seq = parcels[-1].row.seq if parcels else session.collected_seq
+        self.sessions.set_collected(session.id, seq, steps[-1].id if steps else session.collected_step)
         self._take_acks(session, finished)
+
+    def _take_step(self, session: Session, step: Step) -> None:
+        with contextlib.suppress(ShapeError):  # the log is a record, and nothing rests on it
+            for update in islice(updates.of_step(decode_any(Entry, step.entry)), MAX_STEP_UPDATES):
+                self.events.append(session.id, update)
 
     def _take_row(self, session: Session, parcel: Parcel) -> None:
         origin = Origin(session.id, parcel.row.id)
@@ -132,6 +156,11 @@ class Collector:
         else:
             self.outbox.add(origin.key, message, origin)
             self.dispatches.note_reply(session.id, message.chat_id)
+        files = [vars(file) for file in message.attachments]
+        said = updates.chunk(
+            "agent_message", message.text, kind=message.kind, chat=message.chat_id, files=files
+        )
+        self.events.append(session.id, said)
 
     def _refuse(self, session: Session, parcel: Parcel, refusal: BerthError) -> None:
         row, reason = parcel.row, str(refusal)

@@ -13,7 +13,9 @@ from agent_runner.protocol.codec import encode
 from agent_runner.protocol.messages import InContent, InKind
 from host.clock import Clock
 from host.delivery.outbox import Place
+from host.history.event_log import EventLog
 from host.history.feed import Feed
+from host.history.updates import chunk
 from host.sessions.registry import Sessions
 from host.sessions.rush import Rush
 from host.storage.database import Database
@@ -64,12 +66,20 @@ class Dispatches:
     """Call its writing methods inside a transaction."""
 
     def __init__(
-        self, database: Database, sessions: Sessions, bell: Bell, rush: Rush, feed: Feed, clock: Clock
+        self,
+        database: Database,
+        sessions: Sessions,
+        bell: Bell,
+        rush: Rush,
+        events: EventLog,
+        feed: Feed,
+        clock: Clock,
     ) -> None:
         self._database = database
         self._sessions = sessions
         self._bell = bell
         self._rush = rush
+        self._events = events
         self._feed = feed
         self._clock = clock
         self._run_watchers: list[Callable[[str, Dispatch, Ending], None]] = []
@@ -99,13 +109,24 @@ class Dispatches:
             else content
         )
         where = (place.n, place.chat_id, place.thread_id) if place else (None, None, None)
-        self._database.run(
+        is_new = self._database.run(
             """INSERT INTO dispatches (session_id, id, kind, "trigger", n, messaging_group_id, thread_id,
                                        user_id, chain, series_id, timestamp, attachments, content)
                VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (session_id, id) DO NOTHING""",
             *(session_id, dispatch_id, kind, trigger, *where, user_id, chain, series_id),
             *(self._clock.timestamp(), encode(attachments), encode(content)),
         )
+        if not is_new:
+            return
+        words = f"/{content.text}" if kind == "command" else content.text
+        meta = {
+            "id": dispatch_id,
+            "kind": kind,
+            "sender": content.sender,
+            "context": not trigger,
+            "files": content.files,
+        }
+        self._events.append(session_id, chunk("user_message", words, **meta))
         if trigger:
             self._sessions.note_news(session_id)
             self._database.after_commit(self._rush.note_arrival)
@@ -188,9 +209,13 @@ class Dispatches:
                 watcher(session_id, dispatch, ending)
         self.announce(dispatches)
 
-    def withdraw(self, session_id: str, chat_id: str | None = None) -> list[Dispatch]:
+    def withdraw(
+        self, session_id: str, chat_id: str | None = None, *, spare_runs: bool = False
+    ) -> list[Dispatch]:
         """Take back what the session has not answered, from one chat or all, which stops its turn."""
         unanswered = [each for each in self.unanswered(session_id) if chat_id in (None, each.chat_id)]
+        if spare_runs:  # a task that only waits its turn is not what was meant
+            unanswered = [each for each in unanswered if not each.series_id or each is unanswered[0]]
         self.take_back(session_id, unanswered)
         return unanswered
 

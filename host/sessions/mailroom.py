@@ -58,8 +58,10 @@ class Mailroom:
 
         await self._call(write)
 
-    async def read(self, after_seq: int, message_ids: Sequence[str]) -> Haul:
-        return await self._call(lambda: self._outbound.read(after_seq, self._highest_seq, message_ids))
+    async def read(self, after_seq: int, message_ids: Sequence[str], after_step: int) -> Haul:
+        return await self._call(
+            lambda: self._outbound.read(after_seq, self._highest_seq, message_ids, after_step)
+        )
 
     async def copy_file(self, message_id: str, name: str) -> Attachment:
         return await self._call(lambda: self._outbound.copy_file(message_id, name, self._store))

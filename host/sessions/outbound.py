@@ -55,10 +55,18 @@ class OutRow:
 
 
 @dataclass(frozen=True)
+class Step:
+    id: int
+    after_seq: int
+    entry: str
+
+
+@dataclass(frozen=True)
 class Haul:
     rows: list[OutRow]
     acks: dict[str, str]
     more: bool  # rows are left; the acks are held back until the replies that they vouch for have been read
+    steps: Sequence[Step] = ()
 
 
 class OutboundReader:
@@ -74,9 +82,10 @@ class OutboundReader:
         self._resources.close()
         self._connection = None
 
-    def read(self, after_seq: int, highest_seq: int, message_ids: Sequence[str]) -> Haul:
+    def read(self, after_seq: int, highest_seq: int, message_ids: Sequence[str], after_step: int = 0) -> Haul:
         """One snapshot: the rows after `after_seq`, and the acks of `message_ids`."""
         with self._snapshot() as connection:
+            steps, more_steps = self._steps(connection, after_step)
             rows: list[OutRow] = []
             size = 0
             with contextlib.closing(connection.execute(SELECT_ROWS, (after_seq,))) as cursor:
@@ -85,16 +94,35 @@ class OutboundReader:
                     ceiling = max(previous, highest_seq) + MAX_SEQ_JUMP
                     if not isinstance(seq, int) or seq % 2 == 0 or not previous < seq <= ceiling:
                         raise Damaged(self._path, f"has a row with the impossible seq {seq!r:.30}")
+                    if more_steps and seq > steps[-1].after_seq:
+                        break
                     rows.append(OutRow(seq, *map(_text, texts)))
                     size += sum(len(text or b"") for text in texts)
                     if len(rows) == MAX_ROWS or size >= MAX_ROW_BYTES:
-                        return Haul(rows, {}, more=True)
+                        return Haul(rows, {}, True, [step for step in steps if step.after_seq <= seq])
+            if more_steps:
+                return Haul(rows, {}, True, steps)
             acks = {}
             for message_id in message_ids:
                 sql = "SELECT CAST(status AS BLOB) FROM processing_ack WHERE message_id = ? LIMIT 1"
                 for (status,) in connection.execute(sql, (message_id,)).fetchall():
                     acks[message_id] = _text(status)[:20]
-            return Haul(rows, acks, more=False)
+            return Haul(rows, acks, False, steps)
+
+    def _steps(self, connection: apsw.Connection, after: int) -> tuple[list[Step], bool]:
+        """Some steps, and whether there may be more."""
+        steps: list[Step] = []
+        size = 0
+        sql = "SELECT id, CAST(after_seq AS INTEGER), CAST(entry AS BLOB) FROM steps WHERE id > ? ORDER BY id"
+        with contextlib.closing(connection.execute(sql, (after,))) as cursor:
+            for step_id, after_seq, entry in cursor:
+                if not isinstance(step_id, int) or after_seq is None:
+                    raise Damaged(self._path, "has a step with no number")
+                steps.append(Step(step_id, after_seq, _text(entry)))
+                size += len(entry or b"")
+                if len(steps) == MAX_ROWS or size >= MAX_ROW_BYTES:
+                    return steps, True
+        return steps, False
 
     def highest_seq(self, known: int) -> int:
         """The highest seq here, or `known` if that is higher."""

@@ -9,10 +9,10 @@ from host.clock import Clock
 from host.errors import NotFound
 from host.storage.database import Database
 
-ContainerStatus = Literal["stopped", "running", "failing"]
+ContainerStatus = Literal["stopped", "running", "failing", "waiting"]
 
 COLUMNS = """id, agent_group_id, messaging_group_id, thread_id, status, container_status, collected_seq,
-             failures, last_error, retry_due, last_active, created_at"""
+             failures, last_error, retry_due, last_active, created_at, collected_step, parent_upto, task_id"""
 
 # A new message cuts a long backoff down to this. Its sender may just have mended the fault.
 RETRY_FOR_NEWS_SECONDS = 1.0
@@ -25,13 +25,16 @@ class Session:
     chat_id: str | None
     thread_id: str | None
     status: str
-    container_status: ContainerStatus  # `failing`: its sandbox cannot start, and the chat has been told
+    container_status: ContainerStatus  # `failing`: its sandbox cannot start; `waiting`: for a budget
     collected_seq: int
     failures: int
     last_error: str | None
     retry_due: float | None
     last_active: str
     created_at: str
+    collected_step: int
+    parent_upto: int | None  # for a thread's session: the last message of its chat that it is shown
+    task_id: str | None
 
 
 class Sessions:
@@ -119,7 +122,7 @@ class Sessions:
         self._database.run(
             """UPDATE sessions SET last_active = ?, retry_due = min(retry_due, ?) WHERE id = ?;
                UPDATE sessions SET container_status = 'stopped'
-               WHERE id = ? AND container_status = 'failing'""",
+               WHERE id = ? AND container_status IN ('failing', 'waiting')""",
             *(self._clock.timestamp(), self._clock.now() + RETRY_FOR_NEWS_SECONDS, session_id, session_id),
         )
 
@@ -131,8 +134,16 @@ class Sessions:
             "UPDATE sessions SET container_status = 'stopped' WHERE container_status = 'running'"
         )
 
-    def set_collected(self, session_id: str, seq: int) -> None:
-        self._database.run("UPDATE sessions SET collected_seq = ? WHERE id = ?", seq, session_id)
+    def set_collected(self, session_id: str, seq: int, step: int) -> None:
+        sql = "UPDATE sessions SET collected_seq = ?, collected_step = ? WHERE id = ?"
+        self._database.run(sql, seq, step, session_id)
+
+    def set_waiting(self, session_id: str, why: str) -> None:
+        sql = "UPDATE sessions SET container_status = 'waiting', last_error = ? WHERE id = ?"
+        self._database.run(sql, why, session_id)
+
+    def set_parent(self, session_id: str, upto: int) -> None:
+        self._database.run("UPDATE sessions SET parent_upto = ? WHERE id = ?", upto, session_id)
 
     def record_failure(self, session_id: str, error: str, retry_in: float) -> None:
         self._database.run(

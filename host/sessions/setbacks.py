@@ -142,6 +142,8 @@ class Setbacks:
             f"A mailbox of the session {session.id} was set aside in {folder}. {setback.detail}"
         )
         lost_memory = any(path.name == OUTBOUND_DB for path in setback.damaged)
+        if lost_memory:
+            self._sessions.set_collected(session.id, session.collected_seq, 0)
         text = MEMORY_SET_ASIDE if lost_memory else FILE_SET_ASIDE
         if waiting:
             self._tell(session.id, "set-aside", waiting, text)

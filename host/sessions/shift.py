@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from agent_runner.protocol.link import Tunnel
 from agent_runner.protocol.mailbox import INBOUND_DB, NewerFormat
 from agent_runner.protocol.messages import Route
 from agent_runner.protocol.model import MODEL_SERVICE
@@ -14,8 +15,11 @@ from host.agents.profiles import Profiles
 from host.channels.channel import split_chat_id
 from host.clock import Clock
 from host.errors import Conflict
-from host.gateway.gateway import Caller, Gateway
+from host.gateway.budgets import OverBudget
+from host.gateway.conversation import Caller
+from host.gateway.gateway import Gateway
 from host.gateway.model_tunnel import serve_model
+from host.history.blocks import Background, Blocks
 from host.history.feed import Feed, LiveEvent
 from host.logs import Log
 from host.sandboxes.sandbox import RunningSandbox, Sandbox, SandboxError, SandboxSpec
@@ -53,6 +57,7 @@ class ShiftParts:
     setbacks: Setbacks
     make_poster: Callable[[Session, InboundState, Mailroom], Poster]
     dispatches: Dispatches
+    blocks: Blocks
     rush: Rush
     files: FileStore
     feed: Feed
@@ -82,6 +87,7 @@ class Shift:
         self._allowance = Allowance()
         self._configured: Configure | None = None
         self._watchdog: Watchdog | None = None
+        self._is_over_budget = False
         self._last_run: str | None = None
         self._poster: Poster
 
@@ -124,7 +130,7 @@ class Shift:
             raise SandboxError(f"It did not start within {self._settings.start_seconds:g} s.") from None
 
     async def _attend(self, running: RunningSandbox) -> Setback | None:
-        services = {MODEL_SERVICE: lambda tunnel: serve_model(tunnel, self._parts.gateway, self._admit)}
+        services = {MODEL_SERVICE: self._serve_model}
         line = RunnerLine(running, self._slot.wake, services, self._show)
         async with asyncio.TaskGroup() as group:
             listening = group.create_task(line.run())
@@ -138,6 +144,13 @@ class Shift:
                 return Setback("failed", str(error))
             finally:
                 listening.cancel()
+
+    async def _serve_model(self, tunnel: Tunnel) -> None:
+        try:
+            await serve_model(tunnel, self._parts.gateway, self._admit)
+        except OverBudget:  # the turn is on disk, and goes on in another sandbox once there is room
+            self._is_over_budget = True
+            self._slot.wake.set()
 
     async def _await_ready(self, line: RunnerLine) -> Setback | None:
         deadline = self._clock.monotonic() + self._settings.start_seconds
@@ -156,7 +169,7 @@ class Shift:
     async def _work(self, line: RunnerLine) -> Setback | None:
         tick = heartbeat_seconds(self._settings)
         last_look = self._clock.monotonic()
-        while not line.closed:
+        while not line.closed and not self._is_over_budget:
             await self._parts.rush.subside()
             self._slot.wake.clear()
             if line.rung or (self._watchdog and self._clock.monotonic() - last_look >= tick):
@@ -181,6 +194,9 @@ class Shift:
                         await self._poster.post(post)
                     return None
             await self._clock.wait(self._slot.wake, min(next_look, self._poster.due or next_look) - now)
+        if self._is_over_budget:
+            await self._collect()
+            return None
         return self._why_closed(line)
 
     async def _collect(self) -> Collected:
@@ -243,6 +259,16 @@ class Shift:
             cause.user_id,
             cause.series_id,
             cause.id,
+            self._background(),
+            settings.context_tokens,
+        )
+
+    def _background(self) -> Background:
+        session = self._session
+        if session.parent_upto is None or session.chat_id is None or session.thread_id is None:
+            return Background()
+        return self._parts.blocks.background(
+            session.chat_id, session.thread_id, session.agent_id, session.parent_upto
         )
 
     def _show(self, live: Live) -> None:
@@ -256,6 +282,7 @@ class Shift:
         elif dispatch and dispatch.chat_id:
             event = LiveEvent(live.event, live.text[:MAX_LIVE_CHARACTERS], self._agent.id, dispatch.thread_id)
             self._parts.feed.show(dispatch.chat_id, event)
+            self._parts.feed.show(self._session.id, event)
 
     def _why_closed(self, line: RunnerLine) -> Setback:
         if line.unfit is None:

@@ -32,11 +32,13 @@ class Supervisor:
         dispatches: Dispatches,
         bell: Bell,
         settings: Callable[[], SessionSettings],
+        must_wait: Callable[[Session], bool],
         problems: Problems,
     ) -> None:
         self.slots = Slots(settings, parts.clock)
         self._parts = parts
         self._provisions = provisions
+        self._must_wait = must_wait
         self._root = root
         self._agents = agents
         self._sessions = sessions
@@ -94,6 +96,8 @@ class Supervisor:
             if self._draining or not self._dispatches.unanswered(session_id, limit=1):
                 return None
             session = self._sessions.get(session_id)
+            if self._must_wait(session):  # whoever says so rings it again
+                return None
             pause = min((session.retry_due or 0) - clock.now(), latest - clock.monotonic())
             if pause <= 0:
                 return session

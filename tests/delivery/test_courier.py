@@ -12,6 +12,7 @@ from host.delivery.alerts import Alerts
 from host.delivery.courier import Courier
 from host.delivery.outbox import Origin, Outbox
 from host.history.chat_log import ChatLog, Message
+from host.history.event_log import EventLog
 from host.history.feed import Feed
 from host.problems import Problems
 from host.sessions.dispatches import Dispatches
@@ -61,7 +62,9 @@ class Office:
         feed, bell = Feed(), Bell()
         self.outbox, self.chat_log = Outbox(database, bell, clock), ChatLog(database, feed, clock)
         sessions = Sessions(database, clock)
-        self.dispatches = Dispatches(database, sessions, Bell(), Rush(clock), feed, clock)
+        self.dispatches = Dispatches(
+            database, sessions, Bell(), Rush(clock), EventLog(database, feed, clock), feed, clock
+        )
         self.receipts = Receipts(database, self.dispatches, Bell(), clock)
         self.session = sessions.find_or_create("main", "chat:a", None).id
         alerts = Alerts(database, self.outbox, lambda: ["local:admin"])

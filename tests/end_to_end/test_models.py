@@ -144,12 +144,12 @@ def test_a_message_too_long_for_the_model_costs_the_conversation_nothing(chat):
     assert "remember the heron" in chat.last_request.user_texts[0]
 
 
-def test_old_turns_give_way_when_the_context_is_full(chat, monkeypatch):
+def test_old_turns_are_summarised_after_an_overflow_error(chat, monkeypatch):
     monkeypatch.setattr(chat.server, "context_bytes", 40_000)
     for number in range(8):
         assert chat.ask(f"turn {number} " + "x" * 9000) == "ok"
-    assert "turn 6" in "".join(chat.last_request.user_texts)
-    assert "turn 0" not in "".join(chat.last_request.user_texts)
+    assert "A summary of the conversation" in chat.last_request.user_texts[0]
+    assert "turn 0 " + "x" * 9000 not in "".join(chat.last_request.user_texts)
 
 
 def test_events_stream_the_draft_then_the_message_then_the_outcome(chat):

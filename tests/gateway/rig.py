@@ -16,7 +16,8 @@ from agent_runner.protocol.model import (
     Restart,
     ToolSpec,
 )
-from host.gateway.gateway import Caller, Gateway
+from host.gateway.conversation import Caller
+from host.gateway.gateway import Gateway
 from host.gateway.model_tunnel import serve_model
 from host.gateway.settings import ModelSettings
 from host.gateway.usage import UsageLog

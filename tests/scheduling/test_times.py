@@ -51,7 +51,16 @@ def test_frequent_schedules_keep_their_pace_through_every_change(zone, cron, gap
 
 
 @pytest.mark.parametrize(
-    "cron", ["@daily", "@DAILY", " 0  0 * * * ", "0 0 * * mon-SUN", "0 0 * * 1-7", "0 0 ? * Monday-Sunday"]
+    "cron",
+    [
+        "@daily",
+        "@DAILY",
+        " 0  0 * * * ",
+        "0-0 0-0 * jan-jan *",
+        "0 0 * * mon-SUN",
+        "0 0 * * 1-7",
+        "0 0 ? * Monday-Sunday",
+    ],
 )
 def test_ordinary_spellings_of_cron(cron):
     assert runs(cron, "UTC", "2027-01-15 12:00", 2) == ["01-16T00:00:00+00:00", "01-17T00:00:00+00:00"]
@@ -73,6 +82,8 @@ def test_ordinary_spellings_of_cron(cron):
         "2027-01-16 01:00 UTC",
         "in 5h",
         "300m",
+        "1:00Z",
+        "03:00+02:00",
         "in 4 hours and 60 minutes",
     ],
 )
@@ -99,6 +110,9 @@ def test_ordinary_spellings_of_a_time(text):
         (None, "R * * * *", None, "five fields"),
         (None, "0,1 9 * * *", None, "too often"),
         (None, None, "2m", "too often"),
+        ("2027-01-31 17.30", None, None, "with a colon"),
+        (None, "*/90 * * * *", None, "longer than its field"),
+        (None, None, "1M", "not a length"),
         (None, None, "0s", "above zero"),
         (None, None, "90", "not a length"),
     ],

@@ -16,7 +16,9 @@ from host.chats.chats import Chats
 from host.chats.wirings import Wiring, Wirings
 from host.delivery.alerts import Alerts
 from host.delivery.outbox import Outbox, Place
+from host.errors import Conflict
 from host.gateway.usage import UsageLog
+from host.history.event_log import EventLog
 from host.history.feed import Feed
 from host.scheduling.planner import Planner
 from host.scheduling.scheduler import Scheduler
@@ -57,7 +59,7 @@ class Rig:
         audit, outbox = Audit(database, lambda: 90, str, bell, clock), Outbox(database, bell, clock)
         self.tasks, self.dispatches = (
             Tasks(database, bell),
-            Dispatches(database, sessions, bell, Rush(clock), feed, clock),
+            Dispatches(database, sessions, bell, Rush(clock), EventLog(database, feed, clock), feed, clock),
         )
         self.scheduler = Scheduler(
             *(
@@ -183,3 +185,34 @@ async def test_the_timer_notices_a_suspend(rig, monkeypatch):
         LONGEST_SLEEP_SECONDS,
         1,
     )
+
+
+def test_skipping_spares_a_run_that_is_not_yet_late(rig):
+    task = rig.create(cron="0 9 * * *", missed="skip")
+    for _ in range(2):
+        rig.tick(time=START + 86_400 + 305)
+    assert [run.outcome for run in rig.runs(task)] == ["skipped", "completed"]
+
+
+def test_a_single_run_keeps_its_time_of_day_in_a_new_zone_and_never_happens_twice(rig):
+    task = rig.create(at="17:00")
+    moved = rig.planner.update(OWNER, rig.tasks.get(task), None, TaskFields(timezone="America/Lima"))
+    assert in_zone(moved.due, "America/Lima").hour == 17
+    rig.tick(None)
+    rig.database.run("UPDATE dispatches SET started_at = 1")
+    rig.planner.pause(OWNER, rig.tasks.get(task))
+    rig.tick(time=rig.clock.time)
+    with pytest.raises(Conflict, match="is completed"):
+        rig.planner.resume(OWNER, rig.tasks.get(task))
+    with pytest.raises(Conflict, match="is completed"):
+        rig.planner.update(OWNER, rig.tasks.get(task), None, TaskFields(timezone="UTC"))
+
+
+def test_a_run_that_waits_its_turn_outlives_stop_and_not_its_cancellation(rig):
+    first, second = rig.create(at="in 1m"), rig.create(at="in 2m")
+    rig.tick(None, START + 120)
+    (session,) = rig.dispatches.waiting_sessions()
+    rig.dispatches.withdraw(session, spare_runs=True)
+    assert [rig.runs(task)[0].outcome for task in (first, second)] == ["stopped", "running"]
+    rig.planner.cancel(OWNER, rig.tasks.get(second))
+    assert rig.dispatches.unanswered(session) == []

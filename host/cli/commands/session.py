@@ -1,7 +1,13 @@
+import contextlib
+import json
+
 import click
 
-from host.cli.output import Json, limit_option, prints, record, table
-from host.cli.visit import call
+from host.cli.client import HostGone
+from host.cli.events import all_events, as_line, describe
+from host.cli.output import Json, json_option, limit_option, prints, record, say, table
+from host.cli.visit import call, visiting
+from host.literals import literal_block
 
 
 @click.group()
@@ -18,12 +24,71 @@ def list_sessions(agent: str | None, limit: int) -> Json:
     return call("GET", "sessions", agent=agent, limit=limit)
 
 
+def _with_activity(found: Json) -> str:
+    state = {key: value for key, value in found.items() if key not in ("messages", "tool_calls")}
+    messages = table("seq", "role", "preview", empty="")(found["messages"])
+    calls = table("seq", "name", "status", "input", "output", empty="")(found["tool_calls"])
+    return "\n\n".join(filter(None, (record(state), messages, calls)))
+
+
 @session.command()
 @click.argument("session_id", metavar="ID")
-@prints(record)
+@prints(_with_activity)
 def show(session_id: str) -> Json:
-    """Show a session's state, its last error and what it has used."""
-    return call("GET", "sessions", session_id)
+    """Show a session's state, what it has used, and its latest messages and tool calls."""
+    with visiting() as visit:
+        return visit.client.get("sessions", session_id) | visit.client.get(
+            "sessions", session_id, "activity", limit=5
+        )
+
+
+@session.command()
+@click.argument("session_id", metavar="ID")
+@click.option("--lines", "-n", type=click.IntRange(0), default=20, show_default=True)
+@click.option("--after", type=click.IntRange(0), help="All events after this number.")
+@click.option("--follow", "-f", is_flag=True, help="Go on printing. With --json, one object a line.")
+@json_option
+def tail(session_id: str, lines: int, after: int | None, follow: bool, as_json: bool) -> None:
+    """Print a session's latest events."""
+    with visiting(serving=follow) as visit:
+        if not follow:
+            events = list(all_events(visit.client, session_id, after, lines))
+            say(json.dumps(events, indent=2) if as_json else "\n".join(map(as_line, events)))
+        while follow:
+            with contextlib.suppress(HostGone):
+                for name, event in visit.client.events(
+                    "sessions", session_id, "stream", after=after, last=lines
+                ):
+                    if name == "update":
+                        say(json.dumps(event) if as_json else as_line(event))
+                        after = event["seq"]
+            visit.rejoin()
+
+
+@session.command()
+@click.argument("session_id", metavar="ID")
+@click.option(
+    "--format", "form", type=click.Choice(["jsonl", "markdown"]), default="jsonl", show_default=True
+)
+@json_option
+def export(session_id: str, form: str, as_json: bool) -> None:
+    """Print all of a session's events."""
+    with visiting() as visit:
+        events = all_events(visit.client, session_id)
+        if as_json:
+            say(json.dumps(list(events), indent=2))
+        for event in events:
+            who, text = describe(event)
+            body = literal_block(text) if who.startswith("tool ") else text
+            say(json.dumps(event) if form == "jsonl" else f"**{who}**, {event['timestamp']}\n\n{body}\n")
+
+
+@session.command()
+@click.argument("session_id", metavar="ID")
+def reindex(session_id: str) -> None:
+    """Make a session's lists of messages and tool calls again, from its events."""
+    call("POST", "sessions", session_id, "reindex")
+    say("Done.")
 
 
 @session.command()

@@ -27,7 +27,7 @@ from host.gateway.answer_text import AnswerText, whole_characters
 from host.gateway.conversation import MAX_CALLS, Conversation, Emit, new_call
 from host.gateway.faults import Fault
 from host.gateway.remote.diagnosis import diagnose
-from host.gateway.remote.prices import price, to_spent
+from host.gateway.remote.prices import context_window, price, to_spent
 from host.gateway.remote.provider_state import save_state
 from host.gateway.remote.providers import build_model
 from host.gateway.remote.request import to_messages, to_parameters, wire_name
@@ -52,7 +52,10 @@ class RemoteModel:
         self._endpoint = endpoint
         self._http = http_client(endpoint, key)
         self._model = build_model(endpoint, self._http)
-        price(RequestUsage(input_tokens=1), endpoint)
+        self.context_window = context_window(endpoint)
+
+    def list_price(self, input_tokens: int, output_tokens: int) -> float | None:
+        return price(RequestUsage(input_tokens=input_tokens, output_tokens=output_tokens), self._endpoint)
 
     async def close(self) -> None:
         await self._http.aclose()

@@ -27,3 +27,12 @@ def price(usage: RequestUsage, endpoint: Endpoint) -> float | None:
     except (LookupError, ValueError):  # an unknown model, or counts that do not add up
         return None
     return float(found.total_price)
+
+
+def context_window(endpoint: Endpoint) -> int | None:
+    try:
+        return genai_prices.calc_price(
+            RequestUsage(), endpoint.model_id, provider_id=endpoint.provider
+        ).model.context_window
+    except (LookupError, ValueError):
+        return None

@@ -27,6 +27,7 @@ def _anthropic(endpoint: Endpoint, http: httpx2.AsyncClient) -> Model:
         api_key=PLACEHOLDER_KEY, base_url=endpoint.base_url, http_client=http, max_retries=0
     )
     _ = client.beta.messages  # the first use imports it, which must not happen on the event loop
+    # Of the four marks that a request may have, the last is kept for the history that sibling threads share.
     three_cache_marks = AnthropicModelSettings(
         anthropic_cache_tool_definitions=True,
         anthropic_cache_instructions=True,

@@ -4,11 +4,12 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import pydantic_core
 from pydantic_ai.messages import (
     BinaryContent,
+    CachePoint,
     InstructionPart,
     ModelMessage,
     ModelRequest,
@@ -18,6 +19,7 @@ from pydantic_ai.messages import (
     TextPart,
     ToolCallPart,
     ToolReturnPart,
+    UserContent,
     UserPromptPart,
 )
 from pydantic_ai.models import ModelRequestParameters
@@ -70,7 +72,13 @@ def to_messages(conversation: Conversation, model: str, provider_name: str) -> l
         elif entry.calls or entry.text.strip():
             messages += [_request(calls, since, conversation.images), _response(entry, model, provider_name)]
             calls, since = entry.calls, []
-    return [message for message in (*messages, _request(calls, since, conversation.images)) if message.parts]
+    messages = [
+        message for message in (*messages, _request(calls, since, conversation.images)) if message.parts
+    ]
+    frozen, tail = conversation.background.frozen, conversation.background.tail
+    if opening := [*frozen, *([CachePoint()] if frozen else []), *([tail] if tail else [])]:
+        messages.insert(0, ModelRequest([UserPromptPart(cast(list[UserContent], opening))]))
+    return messages
 
 
 def _request(
