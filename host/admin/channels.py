@@ -151,7 +151,7 @@ class ChannelAdmin:
     async def _check(
         self, name: str, kind: type[Adapter[Any]], written: Mapping[str, object], secrets: Secrets
     ) -> Checked:
-        port = HostPort(name, self.parts.reception, self.parts.state, self.parts.clock)
+        port = HostPort(name, self.parts.reception, self.parts.state, self.parts.problems, self.parts.clock)
         adapter = kind(read_settings(kind, name, written, secrets), port)
         try:
             async with asyncio.timeout(CONNECT_SECONDS):

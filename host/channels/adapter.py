@@ -167,6 +167,12 @@ class Port(Protocol):
     def degraded(self, reason: str) -> None:
         """Say that they are not, while an SDK reconnects by itself."""
 
+    def problem(self, key: str, text: str | None) -> None:
+        """Say what is wrong while the channel as a whole works, such as a message that failed after `send`.
+
+        `berth status` lists it, and admins are told once, until None ends it or the host restarts.
+        """
+
     def get(self, key: str) -> str | None: ...
 
     def set(self, key: str, value: str | None, seconds: float | None = None) -> None:

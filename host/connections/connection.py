@@ -50,7 +50,7 @@ class ConnectionParts:
 class Connection:
     def __init__(self, parts: ConnectionParts, name: str, kind: str, written: Mapping[str, object]) -> None:
         self.name, self.kind, self.written = name, kind, written
-        self.port = HostPort(name, parts.reception, parts.state, parts.clock)
+        self.port = HostPort(name, parts.reception, parts.state, parts.problems, parts.clock)
         self._parts = parts
         self._clock = parts.clock
         self._adapter_type: type[Adapter[Any]] | None = None
@@ -97,6 +97,7 @@ class Connection:
                             await self._pause_after(cause, failures)
         finally:
             self._parts.problems.clear(f"channel:{self.name}")
+            self.port.clear_problems()
 
     async def _serve(self, adapter: Adapter[Any]) -> None:
         try:

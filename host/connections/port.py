@@ -7,6 +7,7 @@ from host.channels.adapter import Received
 from host.clock import Clock
 from host.connections.reception import Reception
 from host.connections.state import ChannelState
+from host.problems import Problems
 
 Health = Literal["connecting", "ok", "degraded", "failed"]
 
@@ -15,7 +16,9 @@ LAST_CHARACTER = "\U0010ffff"
 
 
 class HostPort:
-    def __init__(self, channel: str, reception: Reception, state: ChannelState, clock: Clock) -> None:
+    def __init__(
+        self, channel: str, reception: Reception, state: ChannelState, problems: Problems, clock: Clock
+    ) -> None:
         self.account = self.name = ""
         self.health: Health = "connecting"
         self.detail: str | None = None
@@ -24,6 +27,7 @@ class HostPort:
         self._channel = channel
         self._reception = reception
         self._state = state
+        self._problems = problems
         self._clock = clock
 
     @property
@@ -49,6 +53,18 @@ class HostPort:
             self.health, self.detail = health, detail
             self.unwell_since = None if health == "ok" else self.unwell_since or self._clock.monotonic()
             self.changed.set()
+
+    def problem(self, key: str, text: str | None) -> None:
+        subject = f"channel:{self._channel}:{key}"
+        if text is None:
+            self._problems.clear(subject)
+        else:
+            self._problems.report(subject, f"On the channel {self._channel}: {text}")
+
+    def clear_problems(self) -> None:
+        for problem in self._problems.current():
+            if problem.id.startswith(f"channel:{self._channel}:"):
+                self._problems.clear(problem.id)
 
     def get(self, key: str) -> str | None:
         return self._state.items(self._channel, self.account, key, key).get(key)
