@@ -38,6 +38,11 @@ CREATE TABLE user_dms (
     resolved_at        TEXT NOT NULL
 ) STRICT;
 
+CREATE TRIGGER cards_stay_out_of_groups AFTER UPDATE OF is_group ON messaging_groups
+WHEN new.is_group AND new.channel_type != 'local' BEGIN
+    DELETE FROM user_dms WHERE messaging_group_id = new.id;
+END;
+
 -- Who was turned away, and where. A stranger has no row in users.
 CREATE TABLE unregistered_senders (
     messaging_group_id TEXT NOT NULL REFERENCES messaging_groups ON DELETE CASCADE,

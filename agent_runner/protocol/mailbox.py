@@ -93,7 +93,7 @@ OUTBOUND_MIGRATIONS = (
         updated_at TEXT NOT NULL
     ) WITHOUT ROWID;
 
-    -- Tool calls and their results, for the event log. `after_seq` places each among the messages.
+    /* Tool calls and their results, for the event log. `after_seq` places each among the messages. */
     CREATE TABLE steps (
         id        INTEGER PRIMARY KEY,
         after_seq INTEGER NOT NULL,

@@ -53,7 +53,7 @@ class Approval:
         choice = f" [{'|'.join(self.request.options[:MAX_OPTION_BUTTONS])}]" if self.request.options else ""
         return {
             "pending": f"Reply `/approve {self.id}{choice}` or `/deny {self.id} [reason]`, "
-            f"before {timestamp(self.due)[:16].replace('T', ' ')} UTC.",
+            f"before {timestamp(self.due)[:16].replace('T', ' ')} UTC. (In Slack, write ! for /.)",
             "applying": f"Approved {by} It is being applied.",
             "approved": f"Approved {by} {self.outcome or ''}",
             "failed": f"Approved {by} It failed, and nothing changed:\n\n{literal_block(self.outcome or '')}",

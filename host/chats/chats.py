@@ -43,13 +43,15 @@ class Chats:
         return self._database.all(_chat, sql, limit)
 
     def ensure(self, chat_id: str, name: str | None = None, *, is_group: bool = False) -> Chat:
-        """Make the chat if it is new, and keep its name current."""
+        """Make the chat if it is new, and keep its name current. A direct chat that gains people becomes a group."""
         chat = self.find(chat_id)
-        if chat and name in (None, chat.name):
+        if chat and name in (None, chat.name) and chat.is_group >= is_group:
             return chat
         self._database.run(
             """INSERT INTO messaging_groups (id, channel_type, platform_id, name, is_group, created_at)
-               VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET name = excluded.name""",
+               VALUES (?, ?, ?, ?, ?, ?) 
+               ON CONFLICT (id) DO UPDATE SET name = coalesce(excluded.name, name),
+                                              is_group = is_group OR excluded.is_group""",
             *(chat_id, *split_chat_id(chat_id), name, is_group, self._clock.timestamp()),
         )
         return self.get(chat_id)

@@ -4,7 +4,6 @@ import sqlite3
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent_runner.context import transcript as transcript_module
 from agent_runner.context.transcript import Transcript
 from agent_runner.mailboxes import Incoming
 from agent_runner.protocol.mailbox import OUTBOUND_MIGRATIONS
@@ -39,13 +38,16 @@ def test_batches_take_every_message_once_in_order_and_never_mix_threads(drawn):
 
 
 @given(st.lists(st.tuples(st.integers(0, 3), st.sampled_from([1, 50_000, 150_000])), max_size=15))
-def test_trimming_keeps_whole_turns_and_the_disk_agrees(turns):
+def test_compacting_keeps_whole_turns_and_the_disk_agrees(turns):
     with contextlib.closing(sqlite3.connect(":memory:")) as database:
         database.executescript("".join(OUTBOUND_MIGRATIONS))
         transcript = Transcript(database)
         for calls, size in turns:
-            transcript.trim()
-            assert sum(len(entry.text) for entry in transcript.entries) <= transcript_module.MAX_CHARACTERS
+            if transcript.size() > 1000:
+                transcript.replace(
+                    0, transcript.boundary(transcript.turn_start, 0.6), [Heard("summary"), Said("ok")]
+                )
+                assert [type(entry) for entry in transcript.entries[2:3]] in ([], [Heard])
             transcript.append(Heard("x" * size))
             for number in range(calls):
                 transcript.append(Said("", (ToolCall(f"c{number}", "shell", "{}"),)))

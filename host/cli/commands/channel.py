@@ -100,7 +100,7 @@ def _next_steps(added: Json) -> str:
         added["webhook"] and f"Its webhook is {added['webhook']}; put a proxy with TLS in front of it.",
         added["chat"] and f"Its events go to the chat {added['chat']}.",
         added.get("code")
-        and f"To become its owner, send it this in a direct chat:\n\n    /pair {added['code']}",
+        and f"To become its owner, send it this in a direct chat:\n\n    !pair {added['code']}",
     ]
     return "\n".join(filter(None, steps))
 

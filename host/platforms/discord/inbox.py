@@ -11,7 +11,7 @@ from functools import partial
 
 import aiohttp
 from discord.http import Route
-from discord.utils import time_snowflake
+from discord.utils import snowflake_time, time_snowflake
 
 from host.channels.adapter import Port, Quote, Received, Refused, RemoteFile, Unreachable
 from host.platforms.discord.client import Client, translated
@@ -157,6 +157,7 @@ class Inbox:
         return Received(
             *(chat.id, event_id, user.id, user.name),
             thread=channel.id if channel.is_thread else None,
+            sent_at=snowflake_time(int(event_id)).timestamp() if event_id.isdecimal() else None,
             is_group=not chat.is_direct,
             chat_name=f"#{chat.name}" if chat.name else user.name if _is_person(user) else None,
             from_bot=user.bot or user.id == self._own_id,

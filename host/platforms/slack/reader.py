@@ -81,6 +81,9 @@ class Reader:
         return Received(
             *(chat, event_id, user_id, user.known_as),
             thread=thread,
+            sent_at=float(event_id)
+            if event_id.replace(".", "", 1).isdecimal()
+            else None,  # a message's id is its time
             is_group=not conversation.is_im,
             chat_name=user.known_as if conversation.is_im else conversation.name or None,
             from_bot=user.is_bot or user_id in (self.bot, SLACKBOT),
