@@ -2,8 +2,9 @@
 
 import asyncio
 
-from agent_runner.protocol.codec import decode_any, encode
-from agent_runner.protocol.link import ByteStream, Link
+from agent_runner.protocol.calls import CALL_SERVICE, Call, Permit, Reply
+from agent_runner.protocol.codec import decode, decode_any, encode
+from agent_runner.protocol.link import ByteStream, Link, TunnelClosed
 from agent_runner.protocol.signals import Configure, HostSignal, RunnerSignal
 
 
@@ -17,6 +18,22 @@ class HostLine:
 
     def tell(self, signal: RunnerSignal) -> None:
         self.link.signal(encode(signal))
+
+    async def call(self, action: str, arguments: object) -> Reply:
+        """`arguments` is a shape."""
+        tunnel = self.link.open(CALL_SERVICE)
+        try:
+            await tunnel.write_line(encode(Call(action, encode(arguments))))
+            return decode(Reply, await tunnel.read_line())
+        except TunnelClosed:
+            return Reply("The host hung up on the call.", is_refusal=True)
+        finally:
+            tunnel.close()
+
+    async def permit(self, tool: str, arguments: str) -> str | None:
+        """Why a tool may not run with these arguments, if it may not."""
+        reply = await self.call("permit", Permit(tool, arguments))
+        return reply.text if reply.is_refusal else None
 
     def next_ring(self) -> asyncio.Event:
         """An event that the next ring sets. Take it before looking at the mailbox, and no ring is missed."""

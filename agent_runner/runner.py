@@ -6,6 +6,7 @@ from pathlib import Path
 
 from agent_runner.context.prompt import system_prompt
 from agent_runner.context.transcript import Transcript
+from agent_runner.doors import open_proxy
 from agent_runner.host_line import HostLine
 from agent_runner.mailboxes import Mailboxes
 from agent_runner.protocol.codec import ShapeError
@@ -35,6 +36,8 @@ class Runner:
         self._host.tell(Ready())
         await self._host.configured.wait()
         self._mailboxes.seq_floor = self._host.settings.seq_floor
+        if self._host.settings.isolated:
+            await open_proxy(self._host.link)
         await self._resume()
         while True:
             ring = self._host.next_ring()

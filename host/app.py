@@ -10,11 +10,14 @@ from collections.abc import AsyncIterator, Mapping
 from functools import partial
 
 from agent_runner.protocol import requests
+from agent_runner.protocol.calls import Permit
 from agent_runner.protocol.messages import AGENT_CHANNEL
 from host.access.approvals import TIMER as APPROVAL_TIMER
 from host.access.approvals import Approvals
+from host.access.consents import Consents
 from host.access.pairing import Pairing
 from host.access.people import People, Rank, direct_chats
+from host.access.permissions import Permissions
 from host.access.strangers import Strangers
 from host.admin.agents import AgentAdmin
 from host.admin.channels import ChannelAdmin
@@ -106,6 +109,7 @@ from host.sessions.provisions import Provisions
 from host.sessions.receipts import Receipts
 from host.sessions.registry import Sessions
 from host.sessions.rush import Rush
+from host.sessions.services import Services
 from host.sessions.setbacks import Setbacks
 from host.sessions.shift import ShiftParts
 from host.sessions.supervisor import Supervisor
@@ -168,7 +172,8 @@ class App:
             return profiles.current(agents.get(agent_id)).timezone
 
         # Sessions
-        sessions, rush, desk = Sessions(database, clock), Rush(clock), Desk(database)
+        sessions, rush, services = Sessions(database, clock), Rush(clock), Services()
+        desk = Desk(database, lambda *asked: permissions.enforce(*asked))
         dispatches = Dispatches(database, sessions, session_bell, rush, events, feed, clock)
         receipts = Receipts(database, dispatches, session_bell, clock)
         destinations = Destinations(database, wirings, sessions, dispatches, session_bell, clock)
@@ -197,6 +202,7 @@ class App:
             setbacks=Setbacks(database, sessions, dispatches, outbox, alerts, problems, clock),
             make_poster=partial(Poster, dispatches, receipts, destinations, clock),
             dispatches=dispatches,
+            services=services,
             blocks=blocks,
             rush=rush,
             files=files,
@@ -285,6 +291,12 @@ class App:
         desk.register(rebuilds.action, requests.RequestRebuild, rebuilds.ask)
         desk.register(mcp_servers.action, requests.AddMcpServer, mcp_servers.ask)
         desk.register(new_agents.action, requests.CreateAgent, new_agents.ask)
+
+        # What agents may do
+        tool_consents = Consents(approvals, "tool")
+        permissions: Permissions = Permissions(agents, profiles, tool_consents, events, audit, clock)
+        services.register_call("permit", Permit, permissions.permit)
+        approvals.register(tool_consents)
 
         # Routing
         outcomes, commands = Outcomes(database, chat_log, feed), Commands(database, people, outbox, audit)
@@ -432,6 +444,8 @@ class App:
             TASK_TIMER: scheduler,
             DELAY_TIMER: delayed,
         }
+
+        permissions.enforced.update(desk.actions())
 
         self.feed = feed
         self.callers = Callers(people)

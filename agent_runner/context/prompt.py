@@ -25,7 +25,7 @@ With `to`, send_message and send_file also reach: {names}. An agent answers late
 turn, and pass on what it says when it comes."""
 
 ISOLATED = """\
-You work in a sandbox with no network. {workspace} is your working folder and the only one that lasts. Keep
+You work in a sandbox with no network of its own. {workspace} is your working folder and the only one that lasts. Keep
 notes there on anything that you should remember, since old turns of the conversation become a summary."""
 
 NOT_ISOLATED = (
@@ -42,6 +42,7 @@ def system_prompt(settings: Configure, workspace: Path, destinations: Mapping[st
         CONVERSATION.format(name=settings.name, timezone=settings.timezone, silence=SILENCE),
         ISOLATED.format(workspace=workspace) if settings.isolated else NOT_ISOLATED,
         DESTINATIONS.format(names=names) if names else "",
+        settings.briefing,
         settings.instructions.strip(),
     )
     return "\n\n".join(part for part in parts if part)

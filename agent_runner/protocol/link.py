@@ -17,7 +17,7 @@ CREDIT = struct.Struct("!I")
 MAX_PAYLOAD_BYTES = 2 * 1024 * 1024  # the largest signal carries an agent's instructions
 CHUNK_BYTES = 32 * 1024
 WINDOW_BYTES = 256 * 1024
-MAX_TUNNELS = 64
+MAX_TUNNELS = 128
 MAX_LINE_BYTES = 16 * 1024 * 1024  # a model request with a full context window
 
 # Reading pauses briefly after this many frames in a row, so that a flood costs the reader little.

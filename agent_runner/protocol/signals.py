@@ -55,6 +55,7 @@ class Configure:
     max_steps: int
     heartbeat_seconds: float
     seq_floor: int  # keeps seqs from being reused after a mailbox was set aside
+    briefing: str = ""  # for the system prompt: what else the host offers this agent
     type: Literal["configure"] = "configure"
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from agent_runner.commands import MAX_OUTPUT_CHARACTERS, keep_whole
 from agent_runner.host_line import HostLine
 from agent_runner.mailboxes import Incoming, Mailboxes
-from agent_runner.protocol.codec import ShapeError, decode, storable
+from agent_runner.protocol.codec import ShapeError, decode, encode, storable
 from agent_runner.protocol.model import ToolCall, ToolResult, ToolSpec
 from agent_runner.tools.tool import Tool, ToolContext, ToolError
 
@@ -36,6 +36,8 @@ class Toolbox:
             if may_have_run and not tool.repeatable:
                 return ToolResult(call.id, call.name, INTERRUPTED, "interrupted")
             arguments = decode(tool.arguments, call.arguments.strip() or "{}")
+            if refusal := await self._host.permit(call.name, encode(arguments)):
+                raise ToolError(refusal)
             context = ToolContext(call.id, answering, self._host, self._mailboxes, self._workspace)
             return ToolResult(
                 call.id, call.name, _cut(storable(await tool.run(arguments, context)), context.overflow)

@@ -49,7 +49,7 @@ class Chats:
             return chat
         self._database.run(
             """INSERT INTO messaging_groups (id, channel_type, platform_id, name, is_group, created_at)
-               VALUES (?, ?, ?, ?, ?, ?) 
+               VALUES (?, ?, ?, ?, ?, ?)
                ON CONFLICT (id) DO UPDATE SET name = coalesce(excluded.name, name),
                                               is_group = is_group OR excluded.is_group""",
             *(chat_id, *split_chat_id(chat_id), name, is_group, self._clock.timestamp()),

@@ -99,6 +99,11 @@ class EventLog:
                  WHERE session_id = ? ORDER BY seq DESC LIMIT ?"""
         return self.database.all(ToolCallRow, sql, session_id, count)[::-1]
 
+    def has_made_calls(self, session_id: str, count: int, since: str) -> bool:
+        """Whether `count` or more tool calls have ended since then."""
+        sql = "SELECT ts FROM tool_calls WHERE session_id = ? AND output NOT NULL ORDER BY seq DESC LIMIT 1 OFFSET ?"
+        return bool((self.database.value(sql, session_id, count - 1) or "") >= since)
+
     def rebuild(self, session_id: str) -> None:
         """Make the projections again."""
         for table in ("session_messages", "tool_calls"):

@@ -9,6 +9,7 @@ from agent_runner.protocol.codec import ShapeError, decode
 from agent_runner.protocol.messages import HostRequest
 from host.errors import Forbidden, Invalid
 from host.sessions.asker import Asker
+from host.sessions.registry import Session
 from host.storage.database import Database
 from host.storage.edited import describe
 
@@ -19,16 +20,21 @@ Handler = Callable[[Asker, Arguments], str | None]
 
 
 class Desk:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, enforce: Callable[[Session, str, str], None]) -> None:
+        self._enforce = enforce
         self._database = database
         self._handlers: dict[str, tuple[type[Any], Handler[Any]]] = {}
 
     def register(self, action: str, shape: type[Arguments], handler: Handler[Arguments]) -> None:
         self._handlers[action] = (shape, handler)
 
+    def actions(self) -> list[str]:
+        return list(self._handlers)
+
     def answer(self, asker: Asker, request: HostRequest) -> str | None:
         if request.action not in self._handlers:
             raise Forbidden(f"There is no request {request.action[:64]!r}.")
+        self._enforce(asker.session, request.action, request.arguments)
         shape, handler = self._handlers[request.action]
         try:
             with self._database.transaction():

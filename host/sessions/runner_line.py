@@ -3,13 +3,16 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 
+from agent_runner.protocol.calls import CALL_SERVICE, MAX_CONNECTIONS
 from agent_runner.protocol.codec import ShapeError, decode_any, encode
 from agent_runner.protocol.link import ByteStream, Link, LinkError, Tunnel
+from agent_runner.protocol.model import MODEL_SERVICE
 from agent_runner.protocol.signals import HostSignal, Live, Ready, Ring, RunnerSignal, Unfit
 
 Service = Callable[[Tunnel], Awaitable[None]]
 
-MAX_OPEN_SERVICES = 4  # each model tunnel can make the host hold a whole conversation
+# At once. A tunnel for lines can make the host hold a whole conversation; one for bytes, only a window.
+MAX_TUNNELS = {MODEL_SERVICE: 4, CALL_SERVICE: 8}
 
 
 class RunnerLine:
@@ -62,8 +65,9 @@ class RunnerLine:
         self._wake.set()
 
     def _on_tunnel(self, tunnel: Tunnel) -> None:
-        in_use = sum(not each.closed.is_set() for each in self._serving.values())
-        if tunnel.service not in self._services or in_use >= MAX_OPEN_SERVICES:
+        name = _name(tunnel)
+        in_use = sum(_name(each) == name and not each.closed.is_set() for each in self._serving.values())
+        if name not in self._services or in_use >= MAX_TUNNELS.get(name, MAX_CONNECTIONS):
             tunnel.close()
             return
         task = self._group.create_task(self._serve(tunnel))
@@ -72,6 +76,10 @@ class RunnerLine:
 
     async def _serve(self, tunnel: Tunnel) -> None:
         try:
-            await self._services[tunnel.service](tunnel)
+            await self._services[_name(tunnel)](tunnel)
         finally:
             tunnel.close()
+
+
+def _name(tunnel: Tunnel) -> str:
+    return tunnel.service.partition(":")[0]

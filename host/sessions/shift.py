@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from agent_runner.protocol.link import Tunnel
@@ -32,8 +33,9 @@ from host.sessions.mailbox_errors import Damaged, HalfWritten, Locked, MailboxEr
 from host.sessions.mailroom import Mailroom
 from host.sessions.poster import Poster
 from host.sessions.registry import Session
-from host.sessions.runner_line import RunnerLine
+from host.sessions.runner_line import RunnerLine, Service
 from host.sessions.rush import Rush
+from host.sessions.services import Attendee, Services
 from host.sessions.setbacks import Setback, Setbacks
 from host.sessions.settings import SessionSettings
 from host.sessions.slots import Slot
@@ -57,6 +59,7 @@ class ShiftParts:
     setbacks: Setbacks
     make_poster: Callable[[Session, InboundState, Mailroom], Poster]
     dispatches: Dispatches
+    services: Services
     blocks: Blocks
     rush: Rush
     files: FileStore
@@ -130,7 +133,11 @@ class Shift:
             raise SandboxError(f"It did not start within {self._settings.start_seconds:g} s.") from None
 
     async def _attend(self, running: RunningSandbox) -> Setback | None:
-        services = {MODEL_SERVICE: self._serve_model}
+        attendee = Attendee(self._session, self._agent, lambda: next(iter(self._poster.unanswered), None))
+        services: dict[str, Service] = {
+            name: partial(serve, attendee) for name, serve in self._parts.services.tunnels.items()
+        }
+        services[MODEL_SERVICE] = self._serve_model
         line = RunnerLine(running, self._slot.wake, services, self._show)
         async with asyncio.TaskGroup() as group:
             listening = group.create_task(line.run())
@@ -237,6 +244,7 @@ class Shift:
             max_steps=self._profile.settings.max_steps,
             heartbeat_seconds=heartbeat_seconds(self._settings),
             seq_floor=self._session.collected_seq,
+            briefing=self._parts.services.briefing(self._agent),
         )
         if configure != self._configured:
             self._configured = configure
