@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import context, footprint, speed, tasks
+from benchmarks import context, download, footprint, speed, tasks
 from benchmarks.driver import Bench
 from benchmarks.figures import Figure
 from host.home import Home
@@ -28,6 +28,7 @@ MEASURES = {
         tasks.tasks,
         context.cache,
         context.history,
+        download.download,
         speed.commands,
     )
 }

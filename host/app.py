@@ -10,8 +10,9 @@ from collections.abc import AsyncIterator, Mapping
 from functools import partial
 
 from agent_runner.protocol import requests
-from agent_runner.protocol.calls import Permit
+from agent_runner.protocol.calls import PROXY_SERVICE, Permit
 from agent_runner.protocol.messages import AGENT_CHANNEL
+from agent_runner.protocol.web import WebFetch, WebSearch
 from host.access.approvals import TIMER as APPROVAL_TIMER
 from host.access.approvals import Approvals
 from host.access.consents import Consents
@@ -25,6 +26,7 @@ from host.admin.costs import CostAdmin
 from host.admin.explain import Explainer
 from host.admin.models import ModelAdmin
 from host.admin.people import PeopleAdmin
+from host.admin.reach import ReachAdmin
 from host.admin.rooms import RoomAdmin
 from host.admin.sessions import SessionAdmin
 from host.admin.status import StatusBoard
@@ -37,6 +39,7 @@ from host.api.channels import ChannelApi
 from host.api.chats import ChatApi
 from host.api.files import FileApi
 from host.api.history import HistoryApi
+from host.api.reach import ReachApi
 from host.api.rooms import RoomApi
 from host.api.tasks import TaskApi
 from host.audit import TIMER as AUDIT_TIMER
@@ -56,6 +59,14 @@ from host.connections.state import ChannelState
 from host.delivery.alerts import Alerts
 from host.delivery.courier import Courier
 from host.delivery.outbox import Outbox
+from host.egress.credentials import Credentials
+from host.egress.fetch import WebFetcher
+from host.egress.gate import Gate
+from host.egress.guard import Guard
+from host.egress.network import Internet
+from host.egress.proxy import Proxy
+from host.egress.relay import Relay
+from host.egress.search import WebSearcher
 from host.gateway.budgets import Budgets
 from host.gateway.gateway import Gateway
 from host.gateway.images import Images
@@ -78,6 +89,7 @@ from host.requests.packages import PackageRequests, RebuildRequests
 from host.requests.petitions import Petitions
 from host.requests.questions import TIMER as QUESTION_TIMER
 from host.requests.questions import Questions
+from host.requests.todos import Todos
 from host.routing.amendments import Amendments
 from host.routing.commands import Command, Commands
 from host.routing.door import Door
@@ -284,7 +296,9 @@ class App:
         overdrafts = Overdrafts(
             database, budgets, approvals, sessions, dispatches, outbox, session_bell, budget_bell, clock
         )
-        desk.register("search_history", requests.SearchHistory, HistoryRequests(search, agents, profiles).ask)
+        desk.register(
+            "search_history", requests.SearchHistory, HistoryRequests(search, blocks, agents, profiles).ask
+        )
         approvals.register(overdrafts, packages, rebuilds, mcp_servers, new_agents)
         desk.register("ask_user_question", requests.AskUserQuestion, questions.ask)
         desk.register(packages.action, requests.InstallPackages, packages.ask)
@@ -297,6 +311,23 @@ class App:
         permissions: Permissions = Permissions(agents, profiles, tool_consents, events, audit, clock)
         services.register_call("permit", Permit, permissions.permit)
         approvals.register(tool_consents)
+        todos = Todos(database, events)
+        desk.register("write_todos", requests.WriteTodos, todos.ask)
+
+        # What agents may reach
+        guard, credentials = Guard(Internet(), profiles), Credentials(database)
+        host_consents = Consents(
+            approvals, "egress", lambda agent, host: profiles.allow_host(agents.get(agent), host)
+        )
+        credential_consents = Consents(approvals, "credential")
+        gate = Gate(guard, profiles, host_consents, audit)
+        relay = Relay(gate, credentials, secrets, credential_consents, audit)
+        searcher = WebSearcher(lambda: config.current().web_search, guard, secrets, permissions, audit)
+        approvals.register(host_consents, credential_consents)
+        services.tunnels[PROXY_SERVICE] = Proxy(relay).serve
+        services.register_call("web_fetch", WebFetch, WebFetcher(relay, permissions).fetch)
+        services.register_call("web_search", WebSearch, searcher.search)
+        services.briefings += [gate.brief, credentials.brief]
 
         # Routing
         outcomes, commands = Outcomes(database, chat_log, feed), Commands(database, people, outbox, audit)
@@ -398,7 +429,7 @@ class App:
             provisions,
         )
         session_admin = SessionAdmin(
-            database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage
+            database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage, todos
         )
         people_admin = PeopleAdmin(
             database,
@@ -419,7 +450,7 @@ class App:
         )
 
         # Chat commands
-        acts = SessionCommands(sessions, dispatches, delegations, questions, outbox, blocks, clock)
+        acts = SessionCommands(sessions, dispatches, delegations, questions, outbox, blocks, todos, clock)
         costs = CostAdmin(home.config, usage, budgets, overdrafts, agents, profiles, audit)
         commands.register(
             stop=Command("interrupt the agent, and drop what it has not answered", Rank.MEMBER, acts.stop),
@@ -445,7 +476,7 @@ class App:
             DELAY_TIMER: delayed,
         }
 
-        permissions.enforced.update(desk.actions())
+        permissions.enforced.update(desk.actions(), ("web_fetch", "web_search"))
 
         self.feed = feed
         self.callers = Callers(people)
@@ -458,6 +489,9 @@ class App:
             *AccessApi(people_admin, strangers, approvals, audit, feed, clock).endpoints(),
             *RoomApi(room_admin, explainer, chat_log).endpoints(),
             *HistoryApi(sessions, events, search, costs, feed, clock).endpoints(),
+            *ReachApi(
+                ReachAdmin(database, agents, profiles, credentials, secrets, people, audit)
+            ).endpoints(),
             *ChannelApi(channel_admin).endpoints(),
             *TaskApi(tasks, planner, agents, local_chats, feed, clock).endpoints(),
         ]

@@ -8,6 +8,7 @@ import pydantic
 from host.access.settings import AccessSettings
 from host.agents.settings import ZoneName
 from host.channels.settings import ChannelEntry, ChannelName, WebhookSettings
+from host.egress.settings import SearchSettings
 from host.errors import Invalid
 from host.gateway.settings import ModelSettings
 from host.problems import Problems
@@ -26,6 +27,7 @@ class Config(ModelSettings):
     timezone: ZoneName | None = None  # the machine's
     channels: dict[ChannelName, ChannelEntry] = pydantic.Field(default_factory=dict)
     webhooks: WebhookSettings = WebhookSettings()
+    web_search: SearchSettings = SearchSettings()
     tasks: TaskSettings = TaskSettings()
     sessions: SessionSettings = SessionSettings()
     delegation: DelegationSettings = DelegationSettings()

@@ -94,3 +94,14 @@ class ListTasks:
 class SearchHistory:
     query: Annotated[str, 'Words that must all occur. "A phrase" and a prefix* work too.']
     limit: Annotated[int, "At most 50."] = 10
+
+
+@dataclass(frozen=True)
+class Todo:
+    content: str
+    status: Literal["pending", "in_progress", "completed"] = "pending"
+
+
+@dataclass(frozen=True)
+class WriteTodos:
+    todos: tuple[Todo, ...]

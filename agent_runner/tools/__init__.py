@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from agent_runner.tools import asking, files, history, messaging, shell, tasks
+from agent_runner.tools import asking, files, history, messaging, shell, tasks, todos, web
 from agent_runner.tools.tool import Tool
 
 TOOLS: tuple[Tool[Any], ...] = (
@@ -15,7 +15,10 @@ TOOLS: tuple[Tool[Any], ...] = (
     files.read_file,
     files.write_file,
     files.edit_file,
+    web.web_fetch,
+    web.web_search,
     history.search_history,
+    todos.write_todos,
     *asking.TOOLS,
     *tasks.TOOLS,
 )

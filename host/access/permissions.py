@@ -31,12 +31,10 @@ class Permissions:
     events: EventLog
     audit: Audit
     clock: Clock
-    enforced: set[str] = field(
-        default_factory=set
-    )  # the tools for which the host calls `enforce`; `mcp__` tools too
-    full_at: OrderedDict[tuple[str, str], float] = field(
-        default_factory=OrderedDict
-    )  # when each bucket is full again
+    # The tools for which the host calls `enforce`, besides those of MCP servers.
+    enforced: set[str] = field(default_factory=set)
+    # When each bucket is full again.
+    full_at: OrderedDict[tuple[str, str], float] = field(default_factory=OrderedDict)
 
     async def permit(self, attendee: Attendee, permit: Permit) -> str:
         """The runner asks before each call. One that has been taken over need not, so this alone is a guardrail."""
@@ -70,9 +68,9 @@ class Permissions:
             return None
         if len(subject) > MAX_SUBJECT_CHARACTERS:
             raise Forbidden(
-                f"That needs an admin's approval, and is too long to show: over {MAX_SUBJECT_CHARACTERS} characters."
+                f"That needs approval, and is too long to show: over {MAX_SUBJECT_CHARACTERS} characters."
             )
-        details = f"{literal_block(subject)}\n\n`session` allows all that matches {literal(asking.pattern)}, in this conversation."
+        details = f"{literal_block(subject)}\n\n`session` allows all of {literal(asking.pattern)} in this conversation."
         return Wish(tool, subject, asking.pattern, f"use {literal(tool)}", details, ("once", "session"))
 
     async def _pace(self, session: Session, tool: str) -> None:

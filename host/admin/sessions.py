@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+from agent_runner.protocol.requests import Todo
 from host.agents.groups import AgentGroups
 from host.agents.profiles import Profiles
 from host.config import ConfigFile
 from host.gateway.settings import OFFLINE
 from host.gateway.usage import Usage, UsageLog
+from host.requests.todos import Todos, as_list
 from host.routing.commands import Call
 from host.sandboxes.sandbox import Sandbox
 from host.sessions.dispatches import Dispatches
@@ -34,6 +36,7 @@ class SessionDetail(SessionSummary):
     last_error: str | None
     usage: Usage
     folder: str
+    todos: list[Todo]
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class SessionAdmin:
     dispatches: Dispatches
     supervisor: Supervisor
     usage: UsageLog
+    todos: Todos
 
     def latest(self, agent_id: str | None, limit: int) -> list[SessionSummary]:
         if agent_id is not None:
@@ -64,6 +68,7 @@ class SessionAdmin:
             last_error=session.last_error,
             usage=self.usage.totals(session_id),
             folder=str(self.supervisor.folders(session_id).root),
+            todos=self.todos.of(session_id),
         )
 
     async def restart(self, session_id: str) -> SessionDetail:
@@ -99,7 +104,7 @@ class SessionAdmin:
             f"- Session: {session.id}\n"
             f"- Used: {usage.calls} model calls, {usage.input_tokens:,} tokens in, "
             f"{usage.output_tokens:,} out, {price}"
-        )
+        ) + (f"\n\nIts plan:\n{as_list(detail.todos)}" if detail.todos else "")
 
 
 def _summary(session: Session) -> SessionSummary:

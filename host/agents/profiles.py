@@ -73,6 +73,12 @@ class Profiles:
             draft.write_text(text, encoding="utf-8")
             draft.chmod(0o644)
 
+    def allow_host(self, group: AgentGroup, pattern: str) -> None:
+        egress = self.as_written(group).egress
+        self.change(
+            group, egress={**egress.model_dump(), "hosts": list(dict.fromkeys([*egress.hosts, pattern]))}
+        )
+
     def note_rebuild(self, group: AgentGroup) -> None:
         self._rebuilds[group.id] += 1
 

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from host.agents.egress import EgressSettings
 from host.agents.rules import Rule, ToolLimits
 from host.gateway.settings import BaseUrl, BudgetSettings, ModelName
 from host.sandboxes.packages import Packages
@@ -43,6 +44,7 @@ class AgentSettings(Section):
     memory_mb: int = Field(default=1024, ge=64, le=1024 * 1024)
     cpus: float = Field(default=1, ge=0.05, le=1024)
     pids: int = Field(default=256, ge=16, le=65536)
+    egress: EgressSettings = EgressSettings()
     permissions: tuple[Rule, ...] = Field(default=(), max_length=200)
     tool_limits: ToolLimits = ToolLimits()
     packages: Packages = Packages()

@@ -28,6 +28,15 @@ class Background:
     frozen: tuple[str, ...] = ()
     tail: str = ""  # what came after the last block, up to the thread's start
 
+    @property
+    def tokens(self) -> int:
+        return estimate_tokens(sum(len(text.encode()) for text in (*self.frozen, self.tail)))
+
+    def within(self, tokens: int) -> "Background":
+        """Without its oldest blocks, as far as need be."""
+        shorter = (Background(self.frozen[start:], self.tail) for start in range(len(self.frozen) + 1))
+        return next((each for each in shorter if each.tokens <= tokens), Background())
+
 
 @dataclass(frozen=True)
 class Line:

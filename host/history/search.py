@@ -43,7 +43,14 @@ class Search:
     database: Database
 
     def find(
-        self, query: str, chat_id: str | None, limit: int, *, seen_by: str | None = None, before: int = 2**62
+        self,
+        query: str,
+        chat_id: str | None,
+        limit: int,
+        *,
+        seen_by: str | None = None,
+        after: int = 0,
+        before: int = 2**62,
     ) -> list[Hit]:
         """The latest first. `seen_by` narrows it to what that agent was given, and has not been told to forget."""
         visible = (
@@ -55,7 +62,8 @@ class Search:
             Hit,
             f"""SELECT n, messaging_group_id, thread_id, sender_id, timestamp, snippet(chat_search, 0, '', '', '…', 48)
                 FROM chat_search CROSS JOIN chat_messages AS m ON m.n = chat_search.rowid
-                WHERE chat_search MATCH ?3 AND chat_search.rowid < ?5 AND (?1 IS NULL OR messaging_group_id = ?1)
+                WHERE chat_search MATCH ?3 AND chat_search.rowid > ?6 AND chat_search.rowid < ?5
+                AND (?1 IS NULL OR messaging_group_id = ?1)
                 AND {visible} ORDER BY chat_search.rowid DESC LIMIT ?4""",
-            *(chat_id, seen_by, as_match(query), limit, before),
+            *(chat_id, seen_by, as_match(query), limit, before, after),
         )

@@ -1,10 +1,11 @@
 """Berth's own happenings, as session updates of the Agent Client Protocol."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from agent_runner.protocol.model import Entry, Said, ToolCall, ToolResult
+from agent_runner.protocol.requests import Todo
 
 Update = Mapping[str, Any]  # in the protocol's own shape, on its way to or from JSON
 
@@ -27,6 +28,10 @@ def chunk(who: str, text: str, **meta: object) -> Update:
         "content": {"type": "text", "text": text},
         "_meta": {"berth": known},
     }
+
+
+def plan(todos: Iterable[Todo]) -> Update:
+    return {"sessionUpdate": "plan", "entries": [{**vars(each), "priority": "medium"} for each in todos]}
 
 
 def of_step(entry: Entry) -> Iterator[Update]:

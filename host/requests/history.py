@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from agent_runner.protocol.requests import SearchHistory
 from host.agents.groups import AgentGroups
 from host.agents.profiles import Profiles
+from host.history.blocks import Blocks
 from host.history.search import Search
 from host.literals import shorten
 from host.sessions.asker import Asker
@@ -15,6 +16,7 @@ MAX_HITS = 50
 @dataclass(frozen=True)
 class HistoryRequests:
     search: Search
+    blocks: Blocks
     agents: AgentGroups
     profiles: Profiles
 
@@ -23,8 +25,19 @@ class HistoryRequests:
         is_wide = self.profiles.current(agent).settings.search_scope == "agent"
         chat = None if is_wide else asker.answering.chat_id or ""
         limit = min(max(arguments.limit, 1), MAX_HITS)
+        session = asker.session
+        cleared = (
+            self.blocks.boundary(session.chat_id or "", session.thread_id, agent.id)
+            if session.thread_id
+            else None
+        )
         hits = self.search.find(
-            arguments.query, chat, limit, seen_by=agent.id, before=asker.answering.n or 2**62
+            arguments.query,
+            chat,
+            limit,
+            seen_by=agent.id,
+            after=cleared.n if cleared else 0,
+            before=asker.answering.n or 2**62,
         )
         lines = [
             f"{hit.timestamp[:16]}Z {hit.sender}{f' in {hit.chat}' * is_wide}: {shorten(hit.excerpt, 500)}"

@@ -7,6 +7,7 @@ from host.clock import Clock
 from host.delivery.outbox import Outbox
 from host.history.blocks import Blocks, Boundary
 from host.requests.questions import Questions
+from host.requests.todos import Todos
 from host.routing.commands import Call
 from host.sessions.delegations import Delegations
 from host.sessions.dispatches import Dispatches
@@ -21,12 +22,14 @@ class SessionCommands:
     questions: Questions
     outbox: Outbox
     blocks: Blocks
+    todos: Todos
     clock: Clock
 
     def clear(self, call: Call, sessions: list[Session]) -> None:
         boundary = Boundary(call.place.n or 0, call.sent_at or self.clock.now())
         for session in sessions:
             self.blocks.draw_boundary(call.place.chat_id, session.thread_id, session.agent_id, boundary)
+            self.todos.replace(session.id, ())
         self.pass_on(call, sessions)
 
     def pass_on(self, call: Call, sessions: list[Session]) -> None:

@@ -1,0 +1,1 @@
+"""The way out of a sandbox: the proxy, credentials, and the web tools."""

@@ -1,0 +1,76 @@
+import json
+
+import pytest
+from acp.schema import SessionNotification
+
+from host.agents.rules import Rule, first_match
+from tests.support.approvals import audit, decide, pending
+from tests.support.host import tool
+
+
+def settle(host, agent="main", **settings):
+    (host.home.groups / agent / "container.json").write_text(json.dumps(settings))
+
+
+@pytest.mark.parametrize(
+    ("command", "action"),
+    [("git status", "allow"), ("git status; rm x", "deny"), ("git log $(id)", "ask"), ("ls", "ask")],
+)
+def test_a_line_of_several_commands_gets_the_strictest_rule(command, action):
+    rules = [
+        Rule(tool="shell", pattern="git *", action="allow"),
+        Rule(tool="shell", pattern="rm *", action="deny"),
+        Rule(tool="*", action="ask"),
+    ]
+    assert first_match(rules, "shell", command).action == action
+
+
+def test_rules_deny_and_ask_and_a_grant_lasts_for_the_session(start_host):
+    host = start_host("bubblewrap")
+    host.berth("permission", "add", "ask", "shell", "touch *")
+    assert [each["id"] for each in host.json("permission", "add", "deny", "shell", "rm *")] == [1, 2]
+    assert "A rule denies" in host.ask("run rm x")
+    for name, choice in (("a", "once"), ("a", "session")):
+        key = host.post(f"run touch {name}")
+        assert f"touch {name}" in pending(host)["details"]
+        decide(host, choice=choice)
+        host.state(key)
+    host.kill()
+    host.start().ask("run touch b")
+    key = host.post("run touch c", "elsewhere")
+    decide(host, "deny")
+    host.state(key, "elsewhere")
+    assert sorted(each.name for each in host.workspace().iterdir()) == ["a", "b"]
+    assert [each["outcome"] for each in audit(host, "tool")] == ["denied", *["success"] * 3, "denied"]
+    assert "no rule 7" in host.refusal("permission", "remove", "7")
+    assert [each["action"] for each in host.json("permission", "remove", "1")] == ["ask"]
+
+
+def test_limits_and_rules_also_bind_an_agent_that_the_agent_created(start_host):
+    host = start_host("bubblewrap")
+    host.ask(tool("create_agent", name="child"))
+    decide(host)
+    host.ok("PUT", "/v1/chats/child", {"agent": "child"})
+    settle(
+        host,
+        tool_limits={"shell_per_minute": 1, "calls_per_day": 4},
+        permissions=[{"tool": "list_tasks", "action": "deny"}],
+    )
+    assert "A rule denies" in host.ask(tool("list_tasks"), "child")
+    assert host.ask("run echo 1", "child") == "1"
+    assert "over the limit of 1 (shell_per_minute)" in host.ask("run echo 2", "child")
+    assert "Error" not in host.ask(tool("write_file", path="a", content="a"), "child")
+    assert "ceiling of 4" in host.ask(tool("read_file", path="a"), "child")
+
+
+def test_todos_show_in_status_and_the_event_log_until_clear(start_host):
+    host = start_host()
+    todos = [{"content": "read", "status": "completed"}, {"content": "**write**", "status": "in_progress"}]
+    assert host.ask(tool("write_todos", todos=todos)) == "1 of 2 steps are done."
+    assert host.ask("/status").endswith("- ☑ `read`\n- ▶ `**write**`")
+    events = host.ok("GET", f"/v1/sessions/{host.session()['id']}/events")
+    (plan,) = [each["update"] for each in events if each["update"]["sessionUpdate"] == "plan"]
+    assert len(SessionNotification.model_validate({"sessionId": "s", "update": plan}).update.entries) == 2
+    assert "up to 100 steps" in host.ask(tool("write_todos", todos=todos * 51))
+    host.ask("/clear")
+    assert host.session()["todos"] == []
