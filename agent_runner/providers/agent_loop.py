@@ -75,7 +75,9 @@ class AgentLoop:
         before = turn.transcript.size()
         if turn.transcript.turn_start < 2:
             return "There is nothing to compact."
-        if failure := await compaction.summarise(turn, self._model, self._preamble(), share=1):
+        if failure := await compaction.summarise(
+            turn, self._model, self._preamble(), share=1, is_needed=False
+        ):
             return f"Nothing was changed. {failure.reason}"
         return f"Compacted, from {before:,} characters to {turn.transcript.size():,}."
 

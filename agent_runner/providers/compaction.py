@@ -38,14 +38,16 @@ def can_make_room(turn: Turn) -> bool:
 async def make_room(turn: Turn, model: ModelClient, preamble: Preamble) -> Failed | None:
     """Return why that was not possible just now, if it was not."""
     if _is_worth_summarising(turn):
-        return await summarise(turn, model, preamble, SUMMARISED_SHARE)
+        return await summarise(turn, model, preamble, SUMMARISED_SHARE, is_needed=True)
     for index, result in _long_results(turn):
         shortened = f"{result.text[: SHORT_RESULT_CHARACTERS // 2]}\n[The rest was left out, to make room.]"
         turn.rewrite(index, index + 1, [replace(result, text=shortened)])
     return None
 
 
-async def summarise(turn: Turn, model: ModelClient, preamble: Preamble, share: float) -> Failed | None:
+async def summarise(
+    turn: Turn, model: ModelClient, preamble: Preamble, share: float, *, is_needed: bool
+) -> Failed | None:
     """It cuts only where a turn ends, so a tool call is never parted from its result."""
     transcript = turn.transcript
     end = shorter = transcript.boundary(transcript.turn_start, share)
@@ -61,6 +63,8 @@ async def summarise(turn: Turn, model: ModelClient, preamble: Preamble, share: f
     if isinstance(outcome, Failed) and outcome.cause == "unavailable":
         return outcome
     written = outcome.said.text.strip() if isinstance(outcome, Completed) and not outcome.said.calls else ""
+    if not written and not is_needed:
+        return outcome if isinstance(outcome, Failed) else Failed("rejected", "The model wrote no summary.")
     summary = "\n\n".join(
         filter(None, (written, _digest(transcript.entries[shorter if written else 0 : end])))
     )

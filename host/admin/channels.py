@@ -93,7 +93,7 @@ class ChannelAdmin:
     async def add(
         self, actor: str, name: str, kind: str, values: Mapping[str, Any], agent_id: str
     ) -> Checked:
-        """Nothing is saved unless the platform takes the credentials. Adding a channel again replaces its settings."""
+        """Nothing is saved unless the platform takes the credentials. Adding a channel again changes what is given."""
         adapter, agent = await asyncio.to_thread(load_adapter, kind), self.agents.get(agent_id)
         if (earlier := self.config.current().channels.get(name)) and (earlier.kind or name) != kind:
             raise Conflict(
@@ -104,7 +104,8 @@ class ChannelAdmin:
             for field in secret_fields(adapter)
             if field in values
         }
-        written = {key: value for key, value in values.items() if key not in secret_fields(adapter)}
+        merged = {**((earlier and earlier.model_extra) or {}), **values}
+        written = {key: value for key, value in merged.items() if key not in secret_fields(adapter)}
         secrets = self.parts.secrets.with_values(keys)
         checked = await self._check(name, adapter, written, secrets)
         typed = read_settings(adapter, name, written, secrets).model_dump(mode="json", include=set(written))

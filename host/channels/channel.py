@@ -57,6 +57,7 @@ class Outgoing:
     text: str
     attachments: tuple[Attachment, ...]
     buttons: tuple[Button, ...]
+    sender_id: str  # `agent:NAME` or `berth`
     sender_name: str
     refers_to: str | None  # the platform's id of the message that it answers, edits or reacts to
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from host.channels.adapter import Part, Port
+from host.channels.adapter import Part, Port, Refused
 from host.clock import Clock
 from host.connections.sender import Sender, or_plain, texts_of
 from host.history.feed import LiveEvent
@@ -45,11 +45,14 @@ class Drafts:
         self._port = port
         self._clock = clock
         self._drafts: dict[tuple[str, str | None], Draft] = {}
+        self._displaced: dict[tuple[str, str | None], Draft] = {}
         self._begun: asyncio.Queue[Draft] = asyncio.Queue()
 
     def note(self, chat: str, live: LiveEvent) -> None:
         if (draft := self._drafts.get((chat, live.thread))) is None:
             draft = self._drafts[chat, live.thread] = Draft(chat, live.thread, live.agent, 0)
+            if (earlier := self._displaced.pop((chat, live.thread), None)) and earlier.agent == live.agent:
+                draft.text = earlier.text
             self._begun.put_nowait(draft)
         if draft.agent == live.agent:
             draft.heard_at = self._clock.monotonic()
@@ -57,12 +60,22 @@ class Drafts:
                 (draft.text + live.text)[: self._adapter.traits.text_limit] if live.event == "text" else ""
             )
 
-    def take(self, chat: str, thread: str | None) -> str | None:
+    async def take(self, chat: str, thread: str | None, sender_id: str) -> str | None:
         """End a thread's draft, and return the message that shows it. Call it within the chat's turn.
 
         That message is on record until `settle`, so the next attempt finds it too, also after a crash.
+        Another sender's draft is taken down instead. If its agent goes on writing, it comes back below.
         """
-        self._drafts.pop((chat, thread), None)
+        draft, now = self._drafts.pop((chat, thread), None), self._clock.monotonic()
+        if draft and sender_id != f"agent:{draft.agent}":
+            self._displaced = {
+                key: each for key, each in self._displaced.items() if now - each.heard_at < QUIET_SECONDS
+            }
+            self._displaced[chat, thread] = draft
+            if draft.message_id:
+                with contextlib.suppress(Refused):
+                    await self._adapter.delete(chat, thread, draft.message_id)
+                self.settle(chat, thread)
         return self._port.get(Draft(chat, thread, None, 0).key)
 
     def settle(self, chat: str, thread: str | None) -> None:

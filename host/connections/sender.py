@@ -43,7 +43,7 @@ async def or_plain(act: Callable[[Part], Awaitable[T]], part: Part) -> T:
 class Replaceable(Protocol):
     """Drafts, of which the first part of a message takes the place."""
 
-    def take(self, chat: str, thread: str | None) -> str | None: ...
+    async def take(self, chat: str, thread: str | None, sender_id: str) -> str | None: ...
 
     def settle(self, chat: str, thread: str | None) -> None: ...
 
@@ -91,7 +91,11 @@ class Sender:
             if part.key not in self._unrecorded:
                 await self.pace(part.chat)
                 can_replace_draft = index == 0 and message.kind != "edit" and not part.files
-                draft = drafts.take(part.chat, part.thread) if can_replace_draft else None
+                draft = (
+                    await drafts.take(part.chat, part.thread, message.sender_id)
+                    if can_replace_draft
+                    else None
+                )
                 self._unrecorded[part.key] = await self._put(part, old[index] if index < len(old) else draft)
                 if draft:
                     drafts.settle(part.chat, part.thread)

@@ -91,6 +91,7 @@ class Courier:
             text=message.text,
             attachments=message.attachments,
             buttons=message.buttons,
+            sender_id=message.sender_id,
             sender_name=message.sender_name,
             refers_to=earlier.platform_message_id if earlier else None,
         )

@@ -4,14 +4,17 @@ A row can be cut anywhere, and each piece drawn by itself. That is how a code bl
 a limit closes in one part and opens again in the next.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from markdown_it import MarkdownIt
+from markdown_it.token import Token
 from markdown_it.tree import SyntaxTreeNode
 
 MAX_URL_CHARACTERS = 500  # a longer one becomes text, which can be cut
 MAX_PARSED_CHARACTERS = 200_000  # parsing more would take seconds, so it is sent as it is
+MAX_TOKENS = 30_000  # the same
 LINK_SCHEMES = ("http://", "https://", "mailto:")
 
 
@@ -38,8 +41,10 @@ def parse(markdown: str) -> list[Run]:
     assert parser.linkify is not None
     parser.linkify.set({"fuzzy_link": False, "fuzzy_email": False})
     tokens = parser.parse(markdown)
-    is_too_deep = any(each.level >= 38 for token in tokens for each in (token, *(token.children or ())))
-    runs = [] if is_too_deep else _joined(_blocks(SyntaxTreeNode(tokens).children, "", "\n\n"))
+    _keep_ragged_tables(tokens, markdown)
+    levels = [each.level for token in tokens for each in (token, *(token.children or ()))]
+    is_too_much = len(levels) > MAX_TOKENS or max(levels, default=0) >= 38
+    runs = [] if is_too_much else _joined(_blocks(SyntaxTreeNode(tokens).children, "", "\n\n"))
     return runs if any(run.text.strip() for run in runs) else [Run(markdown)]
 
 
@@ -52,21 +57,40 @@ def _blocks(nodes: Sequence[SyntaxTreeNode], indent: str, gap: str) -> Iterator[
                 language = node.info.partition(" ")[0] if node.type == "fence" else ""
                 yield Run(node.content.rstrip("\n"), block=language[:20] if language.isalnum() else "")
             case "bullet_list" | "ordered_list":
-                for number, item in enumerate(node.children):
-                    marker = (
-                        "•" if node.type == "bullet_list" else f"{int(node.attrs.get('start', 1)) + number}."
-                    )
+                for number, (marker, item) in enumerate(zip(_markers(node), node.children, strict=True)):
                     yield Run(f"\n{indent}{marker} " if number else f"{marker} ")
                     yield from _blocks(item.children, f"{indent}   ", "\n")
             case "blockquote":
                 yield Run("▎")
                 yield from _blocks(node.children, f"{indent}▎", "\n")
             case "table":
-                yield Run(_table(node), block="")
+                yield Run(node.content or _table(node), block="")
             case "hr":
                 yield Run("———")
             case _:
                 yield from _inline(node, Run("", bold=node.type == "heading"), indent)
+
+
+def _markers(node: SyntaxTreeNode) -> list[str]:
+    """The numbers stay as written, since they may be years or ranks. Only `1.` all the way down is counted up."""
+    if node.type == "bullet_list":
+        return ["•"] * len(node.children)
+    written = [item.info for item in node.children]
+    return [f"{index if set(written) == {'1'} else number}." for index, number in enumerate(written, start=1)]
+
+
+def _keep_ragged_tables(tokens: Sequence[Token], markdown: str) -> None:
+    """The parser drops the cells that a row has too many, as with a `|` in code. Such a table stays as written."""
+    lines = re.split(r"\r\n|[\r\n]", markdown)
+    for token in tokens:
+        if token.type == "table_open" and token.map:
+            rows = lines[token.map[0] : token.map[1]]
+            bars = [
+                len(re.findall(r"(?<!\\)\|", row.strip(" \t>").removeprefix("|").removesuffix("|")))
+                for row in rows
+            ]
+            if max(bars[2:], default=0) > bars[1]:
+                token.content = "\n".join(rows)
 
 
 def _inline(node: SyntaxTreeNode, style: Run, indent: str) -> Iterator[Run]:

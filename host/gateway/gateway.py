@@ -6,7 +6,6 @@ import gc
 import re
 from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 from agent_runner.protocol.model import Completed, Failed, Heard, Preamble, Restart, Said, TextDelta, ToolSpec
 from host.clock import Clock, backoff
@@ -24,13 +23,13 @@ from host.history.blocks import Background
 from host.logs import Log
 from host.problems import Problems
 from host.secrets import Secrets
-from host.tokens import estimate_tokens
 
 log = Log(__name__)
 
 USUAL_WINDOW = 128_000
 CROWDED_SHARE = 0.7  # of the window; the rest is for the answer, and for the error in an estimate
 CROWDED_ENTRIES = 1000
+BACKGROUND_SHARE = 0.2  # of the window; compaction cannot shorten it
 
 # It offers a tool, because a model that takes none would pass the probe and then fail every turn.
 PROBE = Conversation(
@@ -48,11 +47,9 @@ class LiveText:
     def __init__(self, emit: Emit | None) -> None:
         self._emit = emit
         self._showing = False
-        self.bytes = 0  # of the attempt in hand
 
     async def show(self, event: TextDelta | Restart) -> None:
         self._showing = isinstance(event, TextDelta)
-        self.bytes += len(event.text.encode()) if isinstance(event, TextDelta) else 0
         if self._emit:
             await self._emit(event)
 
@@ -101,11 +98,6 @@ class Gateway:
         Raise OverBudget if the call must wait.
         """
         settings = self._settings()
-        if (background := caller.background) != Background():
-            size = sum(len(text.encode()) for text in (*background.frozen, background.tail))
-            conversation = replace(
-                conversation, background=background, tokens=conversation.tokens + estimate_tokens(size)
-            )
         job = Job(caller, conversation, settings.gateway, LiveText(emit))
         models = (caller.model or settings.model, caller.fallback_model or settings.fallback_model)
         failures: list[Failed] = []
@@ -168,7 +160,7 @@ class Gateway:
             )
             self._problems.clear(f"model:{model}")
             return completed
-        _check_room(job, None)
+        job = _fitted(job, None)
         async with self.meter.metered(
             job.caller, Quote(OFFLINE, job.conversation.tokens, 0, lambda *_: 0)
         ) as reading:
@@ -198,18 +190,15 @@ class Gateway:
 
     async def _attempt(self, endpoint: Endpoint, job: Job, seconds: float) -> Completed:
         model = await self._loader.load(endpoint, self._key(endpoint))
-        _check_room(job, model.context_window)
+        job = _fitted(job, model.context_window)
         own_price = self._settings().prices.get(endpoint.model)
         quote = Quote(
             endpoint.model, job.conversation.tokens, job.limits.max_output_tokens, model.list_price, own_price
         )
         async with self.meter.metered(job.caller, quote) as reading:
-            job.live.bytes = 0
             try:
                 async with asyncio.timeout(seconds):
-                    completed = await model.attempt(
-                        job.conversation, job.limits, job.live.show, partial(setattr, reading, "spent")
-                    )
+                    completed = await model.attempt(job.conversation, job.limits, job.live.show, reading)
                 reading.outcome = "completed"
                 return completed
             except TimeoutError:
@@ -218,8 +207,6 @@ class Gateway:
             except Fault as fault:
                 reading.outcome = None if fault.kind is faults.UNREACHABLE else "failed"
                 raise
-            finally:
-                reading.streamed_tokens = job.live.bytes and estimate_tokens(job.live.bytes)
 
     def _endpoint(self, model: str, settings: ModelSettings) -> Endpoint | None:
         try:
@@ -243,14 +230,21 @@ class Gateway:
         return fault.for_admin(model, endpoint, self._secrets.redact)
 
 
-def _check_room(job: Job, known_window: int | None) -> None:
+def _fitted(job: Job, known_window: int | None) -> Job:
+    """Add as much of the background as this model has room for. Raise Fault if it is time to compact."""
     conversation, limits = job.conversation, job.limits
     window = (
         (job.caller and job.caller.context_tokens) or limits.context_tokens or known_window or USUAL_WINDOW
     )
+    if job.caller and job.caller.background != Background():
+        background = job.caller.background.within(int(BACKGROUND_SHARE * window))
+        conversation = replace(
+            conversation, background=background, tokens=conversation.tokens + background.tokens
+        )
     is_long = conversation.tokens > min(limits.compact_tokens, CROWDED_SHARE * window)
     if conversation.may_compact and (is_long or len(conversation.entries) > CROWDED_ENTRIES):
         raise Fault(faults.CROWDED)
+    return replace(job, conversation=conversation)
 
 
 def retry_delay(fault: Fault, failures: int, limits: GatewaySettings) -> float | None:

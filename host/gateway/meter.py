@@ -64,10 +64,12 @@ class Meter:
                 spent = reading.spent
                 if quote.own_price and spent.input_tokens:
                     spent = replace(spent, price=quote.own_price.of(spent.input_tokens, spent.output_tokens))
+                charge = _charge(agent, spent, reading, quote)
+                if reading.outcome != "completed" and charge.tokens:
+                    spent = _estimated(spent, reading, quote)
                 call = ModelCall(
                     None, None, quote.model, spent, self.clock.monotonic() - began, reading.outcome
                 )
-                charge = _charge(agent, spent, reading, quote)
                 written = self.usage.record(
                     _attributed(call, caller), lambda: budgets.spend(charge) if budgets else None
                 )
@@ -81,8 +83,13 @@ def _charge(agent: str | None, spent: Spent, reading: Reading, quote: Quote) -> 
     was_turned_down = reading.outcome == "failed" and not reading.streamed_tokens and not spent.input_tokens
     if was_turned_down or (spent.input_tokens and reading.outcome == "completed"):
         return Charge(agent, spent.input_tokens + spent.output_tokens, spent.price or 0)
+    estimate = _estimated(spent, reading, quote)
+    return Charge(agent, estimate.input_tokens + estimate.output_tokens, estimate.price or 0)
+
+
+def _estimated(spent: Spent, reading: Reading, quote: Quote) -> Spent:
     tokens = spent.input_tokens or quote.input_tokens, max(spent.output_tokens, reading.streamed_tokens)
-    return Charge(agent, sum(tokens), quote.usd(*tokens) or 0)
+    return replace(spent, input_tokens=tokens[0], output_tokens=tokens[1], price=quote.usd(*tokens))
 
 
 def _attributed(call: ModelCall, caller: Caller | None) -> ModelCall:

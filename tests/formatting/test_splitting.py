@@ -93,3 +93,12 @@ def test_a_link_with_underscores_is_intact_and_a_family_is_not_parted(dialect):
 
 def test_nesting_too_deep_to_parse_is_sent_as_it_is():
     assert "end" in split(">" * 200 + " end", dialects.plain, 4096)[0].plain
+
+
+def test_a_lists_numbers_and_a_tables_surplus_cells_are_kept():
+    def shown(text):
+        return dialects.plain(parse(text))
+
+    assert shown("1945. peace\n1969. moon") == "1945. peace\n1969. moon"
+    assert shown("1. a\n1. b") == "1. a\n2. b"
+    assert "counts the files" in shown("| a | b |\n| - | - |\n| `ls | wc -l` | counts the files |")

@@ -107,3 +107,13 @@ def test_an_unknown_price_is_never_zero_and_cannot_slip_under_a_budget_in_money(
         True,
         0.2,
     )
+
+
+def test_a_stream_that_breaks_inside_a_tool_call_is_charged_and_shown(start_host, server):
+    config = 'model = "openai:gpt-4o"\n[gateway]\nattempts = 1\n[budget]\ndaily_tokens = 900000\n'
+    host = start_host(config=config, environment=server.environment)
+    server.script(Reply(calls=[Call("shell", {"command": "x " * 10_000})], finish="cut"))
+    host.ask("go")
+    (day,), (budget,) = host.ok("GET", "/v1/usage"), host.ok("GET", "/v1/budgets")
+    assert (day["output_tokens"] > 2000, day["price"] > 0) == (True, True)
+    assert budget["spent"] == day["input_tokens"] + day["output_tokens"]

@@ -143,3 +143,28 @@ def test_three_thousand_turns_on_a_small_window_and_then_a_restart(start_host):
         True,
     )
     assert "turn 7\n" in host.ask(tool("search_history", query='"turn 7"'))
+
+
+def test_a_summary_that_is_refused_on_request_costs_nothing_of_the_conversation(rig):
+    server, host = rig
+    host.ask("the door code is 4711", "refused")
+    server.script(Error(400))
+    assert "Nothing was changed" in host.ask("/compact", "refused")
+
+
+def test_a_thread_gets_what_fits_of_its_chat_in_one_message_and_none_after_clear(start_host, server):
+    config = 'model = "openai:gpt-4o"\n[gateway]\ncontext_tokens = 16000\n'
+    host = start_host(config=config, environment=server.environment)
+    server.default = lambda request: Reply("ok")
+    room(host, "team", ("main", {"session_mode": "per-thread", "ignored": "accumulate"}))
+    for number in range(9):
+        host.post(f"zebra{number} " + "word " * 570, "team")
+    assert host.ask("@main hello", "team", thread="a") == "ok"
+    assert ("zebra8" in prompt(server.requests[0]), "zebra0" in prompt(server.requests[0])) == (True, False)
+
+    host.configure()
+    search = tool("search_history", query="zebra0")
+    host.ok("PATCH", "/v1/wirings/team/main", {"engage": "always"})
+    assert "zebra0" in host.ask(search, "team", thread="a")
+    host.ask("/clear", "team", thread="a")
+    assert host.ask(search, "team", thread="a") == "Nothing was found."

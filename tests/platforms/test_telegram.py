@@ -28,6 +28,17 @@ class TestTelegram(Conformance):
         platform.has_rival = False
         stage.ask("hello", "echo: hello")
 
+    def test_a_command_in_mid_answer_does_not_overwrite_the_draft(self, stage, platform, server):
+        stage = stage(config='model = "openai:gpt-4.1"\n', environment=server.environment)
+        gate = Gate()
+        server.script(Reply("The first words of a rather long answer", gate=gate, drip="."))
+        _, draft = stage.ask("question", "The first words")
+        _, report = stage.ask("/status", "Sandbox")
+        assert report.id != draft.id
+        gate.release()
+        stage.settle()
+        assert len([each for each in platform.seen(stage.owner.chat) if "The first words" in each.text]) == 1
+
     def test_a_new_bot_may_repeat_an_id_and_a_second_account_runs_beside_it(self, stage, platform):
         stage = stage()
         host, owner = stage.host, stage.owner
@@ -41,7 +52,7 @@ class TestTelegram(Conformance):
         assert "refuses the token" in host.refusal(
             "channel", "add", "telegram", *flags, stdin="1:wrong-token"
         )
-        assert "/pair" not in host.berth("channel", "add", "telegram", *flags, stdin=token)
+        assert "/pair" not in host.berth("channel", "add", "telegram", stdin=token)
         assert stage.ask("new text", "new text")[0] == first
         assert "from before" not in stage.all_said(owner.chat)
 

@@ -1,7 +1,6 @@
 """One attempt at a real model: send the conversation, pass on the stream, and judge how it ended."""
 
 import json
-from collections.abc import Callable
 from typing import Any
 
 import httpx2
@@ -26,6 +25,7 @@ from host.gateway import faults
 from host.gateway.answer_text import AnswerText, whole_characters
 from host.gateway.conversation import MAX_CALLS, Conversation, Emit, new_call
 from host.gateway.faults import Fault
+from host.gateway.meter import Reading
 from host.gateway.remote.diagnosis import diagnose
 from host.gateway.remote.prices import context_window, price, to_spent
 from host.gateway.remote.provider_state import save_state
@@ -33,7 +33,7 @@ from host.gateway.remote.providers import build_model
 from host.gateway.remote.request import to_messages, to_parameters, wire_name
 from host.gateway.remote.transport import http_client, response_limit
 from host.gateway.settings import Endpoint, GatewaySettings
-from host.gateway.usage import Spent
+from host.tokens import estimate_tokens
 
 CONNECT_SECONDS = 15
 STREAM_BYTES_PER_TOKEN = 1024  # an event for each token takes 150 to 600
@@ -65,12 +65,12 @@ class RemoteModel:
         conversation: Conversation,
         limits: GatewaySettings,
         emit: Emit,
-        on_spent: Callable[[Spent], None],
+        reading: Reading,
     ) -> Completed:
-        """Return a whole response or raise Fault. `on_spent` hears of the usage however the stream ends."""
+        """Return a whole response or raise Fault. `reading` gets the usage however the stream ends."""
         text = AnswerText()
         try:
-            response = await self._stream(conversation, limits, text, emit, on_spent)
+            response = await self._stream(conversation, limits, text, emit, reading)
             cut_off = self._was_cut_off(response)
             for event in text.finish(cut_off=cut_off):
                 await emit(event)
@@ -92,7 +92,7 @@ class RemoteModel:
         limits: GatewaySettings,
         text: AnswerText,
         emit: Emit,
-        on_spent: Callable[[Spent], None],
+        reading: Reading,
     ) -> ModelResponse:
         response_limit.set(MIB + STREAM_BYTES_PER_TOKEN * limits.max_output_tokens)
         timeout: Any = httpx2.Timeout(limits.silence_seconds, connect=CONNECT_SECONDS)
@@ -108,7 +108,8 @@ class RemoteModel:
                     for progress in text.feed(_new_text(event)):
                         await emit(progress)
             finally:
-                on_spent(to_spent(stream.usage, self._endpoint))
+                reading.spent = to_spent(stream.usage, self._endpoint)
+                reading.streamed_tokens = _tokens_in(stream.get())
             return stream.get()
 
     def _was_cut_off(self, response: ModelResponse) -> bool:
@@ -121,6 +122,13 @@ class RemoteModel:
         if reason is None and self._endpoint.api == "anthropic":  # for the others, pydantic-ai checks this
             raise Fault(faults.BROKEN_OFF, "the stream ended with no finish reason")
         return response.finish_reason == "length" or reason in CUT_OFF_REASONS
+
+
+def _tokens_in(response: ModelResponse) -> int:
+    """Text, reasoning and the arguments of calls are all billed."""
+    parts = (getattr(part, "content", None) or getattr(part, "args", None) or "" for part in response.parts)
+    size = sum(len(str(part).encode(errors="replace")) for part in parts)
+    return size and estimate_tokens(size)
 
 
 def _new_text(event: ModelResponseStreamEvent) -> str:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import pydantic_core
 from pydantic_ai.messages import (
@@ -76,8 +76,16 @@ def to_messages(conversation: Conversation, model: str, provider_name: str) -> l
         message for message in (*messages, _request(calls, since, conversation.images)) if message.parts
     ]
     frozen, tail = conversation.background.frozen, conversation.background.tail
-    if opening := [*frozen, *([CachePoint()] if frozen else []), *([tail] if tail else [])]:
-        messages.insert(0, ModelRequest([UserPromptPart(cast(list[UserContent], opening))]))
+    opening: list[UserContent] = [*frozen, CachePoint()] if frozen else []
+    if opening := opening + [tail] * bool(tail):
+        first = messages[0].parts[0] if messages else None
+        if isinstance(first, UserPromptPart):  # some servers refuse two user messages in a row
+            first.content = [
+                *opening,
+                *([first.content] if isinstance(first.content, str) else first.content),
+            ]
+        else:
+            messages.insert(0, ModelRequest([UserPromptPart(opening)]))
     return messages
 
 
