@@ -68,6 +68,8 @@ from host.history.event_log import EventLog
 from host.history.feed import Feed
 from host.history.search import Search
 from host.home import Home
+from host.mcp.remote import loopback_only
+from host.mcp.servers import McpServers
 from host.problems import Problems
 from host.requests.desk import Desk
 from host.requests.history import HistoryRequests
@@ -297,6 +299,12 @@ class App:
         permissions: Permissions = Permissions(agents, profiles, tool_consents, events, audit, clock)
         services.register_call("permit", Permit, permissions.permit)
         approvals.register(tool_consents)
+
+        # MCP
+        mcp = McpServers(
+            profiles, permissions, secrets, loopback_only, problems, audit, isolated=sandbox.isolated
+        )
+        mcp.register(services)
 
         # Routing
         outcomes, commands = Outcomes(database, chat_log, feed), Commands(database, people, outbox, audit)

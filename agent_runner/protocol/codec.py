@@ -38,11 +38,21 @@ def decode(shape: type[T], data: str | bytes) -> T:
 
 def decode_any(shapes: object, data: str | bytes) -> Any:
     """Parse `data` as a member of the union `shapes`, or raise ShapeError."""
+    return _reader(shapes)(_parse(data))
+
+
+def decode_object(data: str) -> dict[str, Any]:
+    """Parse `data` as an object whose shape is for someone else to check, or raise ShapeError."""
+    if not isinstance(parsed := _parse(data), dict):
+        raise ShapeError("must be an object")
+    return parsed
+
+
+def _parse(data: str | bytes) -> object:
     try:
-        parsed = json.loads(data)
+        return json.loads(data)
     except (ValueError, RecursionError) as error:
         raise ShapeError(f"not valid JSON: {error}") from None
-    return _reader(shapes)(parsed)
 
 
 def storable(text: str) -> str:

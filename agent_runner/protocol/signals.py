@@ -45,6 +45,14 @@ class Live:
 
 
 @dataclass(frozen=True)
+class McpLaunch:
+    name: str
+    version: str  # changes whenever the server's settings do
+    command: tuple[str, ...]  # empty for a server that the host reaches by URL
+    env: dict[str, str]
+
+
+@dataclass(frozen=True)
 class Configure:
     """The agent's settings. The host sends it again whenever they change."""
 
@@ -56,6 +64,7 @@ class Configure:
     heartbeat_seconds: float
     seq_floor: int  # keeps seqs from being reused after a mailbox was set aside
     briefing: str = ""  # for the system prompt: what else the host offers this agent
+    mcp_servers: tuple[McpLaunch, ...] = ()
     type: Literal["configure"] = "configure"
 
 

@@ -22,9 +22,11 @@ class AgentLoop:
 
     async def answer(self, turn: Turn, *, resumed: bool) -> Answer | NoAnswer:
         if resumed:
+            await self._toolbox.prepare(turn.latest)
             await self._run_tools(turn, first_may_have_run=True)
             turn.take_arrivals()
         while (steps := turn.steps()) < self._host.settings.max_steps:
+            await self._toolbox.prepare(turn.latest)
             outcome = await self._call_model(turn)
             if isinstance(outcome, Failed):
                 return NoAnswer(outcome.reason, forget_turn=outcome.cause != "unavailable")

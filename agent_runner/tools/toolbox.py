@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from agent_runner.commands import MAX_OUTPUT_CHARACTERS, keep_whole
 from agent_runner.host_line import HostLine
 from agent_runner.mailboxes import Incoming, Mailboxes
-from agent_runner.protocol.codec import ShapeError, decode, encode, storable
+from agent_runner.protocol.codec import ShapeError, decode, decode_object, encode, storable
 from agent_runner.protocol.model import ToolCall, ToolResult, ToolSpec
 from agent_runner.tools.tool import Tool, ToolContext, ToolError
+
+if TYPE_CHECKING:
+    from agent_runner.tools.mcp import McpTools
 
 INTERRUPTED = "The sandbox restarted during this call. It may have done all, part or none of its work."
 NOT_ISOLATED = (
@@ -26,6 +29,19 @@ class Toolbox:
         self._host = host
         self._mailboxes = mailboxes
         self._workspace = workspace
+        self._mcp: McpTools | None = None
+        self._prepared_for = ""
+
+    async def prepare(self, answering: Incoming) -> None:
+        """Bring the tools of MCP servers up to date, once for each message."""
+        if answering.id == self._prepared_for or not (self._mcp or self._host.settings.mcp_servers):
+            return
+        from agent_runner.tools.mcp import McpTools
+
+        self._mcp = self._mcp or McpTools(self._host, self._workspace)
+        own = [tool for name, tool in self._tools.items() if not name.startswith("mcp__")]
+        self._tools = {tool.spec.name: tool for tool in (*own, *await self._mcp.refresh())}
+        self._prepared_for = answering.id
 
     def specs(self) -> tuple[ToolSpec, ...]:
         return tuple(tool.spec for tool in self._tools.values() if self._is_on(tool))
@@ -35,7 +51,8 @@ class Toolbox:
             tool = self._find(call.name)
             if may_have_run and not tool.repeatable:
                 return ToolResult(call.id, call.name, INTERRUPTED, "interrupted")
-            arguments = decode(tool.arguments, call.arguments.strip() or "{}")
+            given = call.arguments.strip() or "{}"
+            arguments = decode_object(given) if tool.arguments is dict else decode(tool.arguments, given)
             if refusal := await self._host.permit(call.name, encode(arguments)):
                 raise ToolError(refusal)
             context = ToolContext(call.id, answering, self._host, self._mailboxes, self._workspace)

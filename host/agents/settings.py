@@ -2,10 +2,10 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, WrapValidator, model_validator
 
 from host.agents.rules import Rule, ToolLimits
-from host.gateway.settings import BaseUrl, BudgetSettings, ModelName
+from host.gateway.settings import BaseUrl, BudgetSettings, ModelName, SecretName
 from host.sandboxes.packages import Packages
 from host.sandboxes.sandbox import Limits
 from host.storage.edited import Section, matching
@@ -17,18 +17,25 @@ ServerName = Annotated[
 ]
 Variable = Annotated[str, AfterValidator(matching(r"[A-Za-z_][A-Za-z0-9_]{0,127}", "a variable's name"))]
 Argument = Annotated[str, AfterValidator(matching(r"[^\x00]*", "free of null characters"))]
+# Checked as a base URL is, but a final slash stays: without it, many servers redirect.
+ExactUrl = Annotated[BaseUrl, WrapValidator(lambda url, check: check(url) and url)]
 
 
 class McpServer(Section):
     command: Argument | None = None
     args: tuple[Argument, ...] = ()
     env: dict[Variable, Argument] = Field(default_factory=dict)
-    url: BaseUrl | None = None
+    url: ExactUrl | None = None
+    secret: SecretName | None = None  # add_mcp_server has no such field: only an admin may bind one
+    start_seconds: float = Field(default=20, gt=0, le=300)
+    call_seconds: float = Field(default=120, gt=0, le=3600)
 
     @model_validator(mode="after")
     def _is_local_or_remote(self) -> Self:
         if bool(self.command) == bool(self.url) or (self.url and (self.args or self.env)):
             raise ValueError("needs either a command, with its args and env, or a url")
+        if self.secret and not self.url:
+            raise ValueError("can have a secret only with a url, since a command runs in the sandbox")
         return self
 
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from agent_runner.protocol.calls import CALL_SERVICE, Call, Reply
 from agent_runner.protocol.codec import ShapeError, decode, encode, storable
 from agent_runner.protocol.link import Tunnel, TunnelClosed
+from agent_runner.protocol.signals import McpLaunch
 from host.agents.groups import AgentGroup
 from host.errors import BerthError, Forbidden
 from host.sessions.dispatches import Dispatch
@@ -36,6 +37,7 @@ class Services:
         self.tunnels: dict[str, TunnelService] = {CALL_SERVICE: self._serve_call}
         # Each says something for the system prompt, or nothing. It must change only when the settings do.
         self.briefings: list[Callable[[AgentGroup], str]] = []
+        self.mcp_launches: Callable[[AgentGroup], tuple[McpLaunch, ...]] = lambda _: ()
         self._calls: dict[str, tuple[type[Any], CallHandler[Any]]] = {}
 
     def register_call(self, action: str, shape: type[Arguments], handler: CallHandler[Arguments]) -> None:

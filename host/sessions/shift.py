@@ -245,6 +245,7 @@ class Shift:
             heartbeat_seconds=heartbeat_seconds(self._settings),
             seq_floor=self._session.collected_seq,
             briefing=self._parts.services.briefing(self._agent),
+            mcp_servers=self._parts.services.mcp_launches(self._agent),
         )
         if configure != self._configured:
             self._configured = configure
