@@ -79,6 +79,7 @@ from host.history.event_log import EventLog
 from host.history.feed import Feed
 from host.history.search import Search
 from host.home import Home
+from host.mcp.servers import McpServers
 from host.problems import Problems
 from host.requests.desk import Desk
 from host.requests.history import HistoryRequests
@@ -328,6 +329,12 @@ class App:
         services.register_call("web_fetch", WebFetch, WebFetcher(relay, permissions).fetch)
         services.register_call("web_search", WebSearch, searcher.search)
         services.briefings += [gate.brief, credentials.brief]
+
+        # MCP
+        mcp = McpServers(
+            profiles, permissions, secrets, guard.addresses, problems, audit, isolated=sandbox.isolated
+        )
+        mcp.register(services)
 
         # Routing
         outcomes, commands = Outcomes(database, chat_log, feed), Commands(database, people, outbox, audit)

@@ -38,7 +38,11 @@ class Permissions:
 
     async def permit(self, attendee: Attendee, permit: Permit) -> str:
         """The runner asks before each call. One that has been taken over need not, so this alone is a guardrail."""
-        session, tool, subject = attendee.session, permit.tool[:200], subject_of(permit.arguments)
+        session, tool, subject = (
+            attendee.session,
+            permit.tool[:200],
+            subject_of(permit.tool, permit.arguments),
+        )
         try:
             await self._pace(session, tool)
             if wish := self._wish(session, tool, subject):
@@ -53,7 +57,7 @@ class Permissions:
 
     def enforce(self, session: Session, tool: str, arguments: str) -> None:
         """For what the host itself does for an agent. Here a rule holds whatever the runner has or has not asked."""
-        wish = self._wish(session, tool, subject_of(arguments))
+        wish = self._wish(session, tool, subject_of(tool, arguments))
         if wish and not self.consents.is_granted(session.id, wish, use_up=True):
             raise Forbidden(f"{tool} needs an admin's approval.")
 

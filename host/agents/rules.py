@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from agent_runner.protocol.codec import storable
 from host.storage.edited import Section
 
 Action = Literal["allow", "deny", "ask"]
@@ -31,18 +32,19 @@ class ToolLimits(Section):
     calls_per_day: int = Field(default=5000, ge=1)
 
 
-def subject_of(arguments: str) -> str:
+def subject_of(tool: str, arguments: str) -> str:
     """What a call is about: its command, path, URL, query or destination, or else all its arguments."""
     try:
         fields = json.loads(arguments)
     except (ValueError, RecursionError):
         return arguments
-    found = (
-        fields[name]
-        for name in SUBJECT_FIELDS
-        if isinstance(fields, dict) and isinstance(fields.get(name), str)
-    )
-    return next(found, arguments).strip()
+    if isinstance(fields, dict) and not tool.startswith(
+        "mcp__"
+    ):  # nobody knows which of those tools' arguments matter
+        for name in SUBJECT_FIELDS:
+            if isinstance(subject := fields.get(name), str):
+                return storable(subject.strip())
+    return storable(json.dumps(fields, ensure_ascii=False, sort_keys=True))
 
 
 def first_match(rules: Sequence[Rule], tool: str, subject: str) -> Rule | None:

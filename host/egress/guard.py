@@ -30,6 +30,10 @@ class Guard:
             f"An admin can allow it with `berth egress allow {target} --private --agent {agent.id}`."
         )
 
+    async def addresses(self, agent: AgentGroup, host: str, port: int) -> list[str]:
+        """`vet`, for a client that dials by itself."""
+        return [str(address) for address in await self.vet(agent, Target.of(host, port))]
+
     async def resolve(self, target: Target) -> list[Address]:
         if address := as_address(target.host):
             return [address]
