@@ -184,6 +184,9 @@ class App:
         def zone_of(agent_id: str) -> str:
             return profiles.current(agents.get(agent_id)).timezone
 
+        def has_channel(name: str) -> bool:
+            return name == LOCAL or name in config.current().channels
+
         # Sessions
         sessions, rush, services = Sessions(database, clock), Rush(clock), Services()
         desk = Desk(database, lambda *asked: permissions.enforce(*asked))
@@ -239,7 +242,17 @@ class App:
         # Delivery
         channels: dict[str, Channel] = {LOCAL: LocalChannel()}
         carriers = ChainMap[str, Channel](channels, {AGENT_CHANNEL: delegations})
-        courier = Courier(database, outbox, chat_log, carriers, receipts, alerts, secrets.redact, clock)
+        courier = Courier(
+            database,
+            outbox,
+            chat_log,
+            carriers,
+            receipts,
+            alerts,
+            secrets.redact,
+            clock,
+            lambda *stall: hub.note_stall(*stall),
+        )
 
         # Access
         people, strangers = People(database, chats, audit, clock), Strangers(database, audit, clock)
@@ -275,7 +288,7 @@ class App:
                 audit,
                 feed,
             ),
-            *(config.tasks, clock),
+            *(config.tasks, clock, has_channel),
         )
         dispatches.watch_runs(scheduler.run_ended)
         planner = Planner(database, tasks, scheduler, audit, zone_of, sandbox.isolated, config.tasks, clock)
@@ -383,7 +396,9 @@ class App:
             approvals.register(
                 kind(holding, router, outcomes, agents, chats, wirings, people, strangers, clock)
             )
-        amendments = Amendments(replies, wirings, people, holding, sessions, dispatches, chat_log, outcomes)
+        amendments = Amendments(
+            replies, wirings, people, holding, sessions, dispatches, chat_log, outcomes, blocks
+        )
         intake = Intake(database, chats, chat_log, outcomes, router, amendments)
         tracker = Tracker(sessions, dispatches, delegations, questions, holding, outcomes, outbox)
 
@@ -405,7 +420,7 @@ class App:
         connection_parts = ConnectionParts(
             reception, channel_state, files, outbox, secrets, problems, on_connected, clock
         )
-        hub = Hub(connection_parts, config, channels)
+        hub: Hub = Hub(connection_parts, config, channels)
         feed.tap(hub.show)
 
         # Admin
@@ -443,7 +458,7 @@ class App:
             people,
             pairing,
             agents,
-            lambda name: name == LOCAL or name in config.current().channels,
+            has_channel,
             on_access_change,
         )
         room_admin = RoomAdmin(
@@ -453,7 +468,7 @@ class App:
         explainer = Explainer(chat_log, outcomes, tracker, sessions, dispatches, outbox)
         board = StatusBoard(
             *(serving, config, sandbox, channel_admin, agents, profiles, dispatches, supervisor.slots),
-            *(outbox, approvals, problems),
+            *(outbox, approvals, overdrafts, problems),
         )
 
         # Chat commands

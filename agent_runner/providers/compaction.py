@@ -18,8 +18,8 @@ from agent_runner.turn import Turn
 SUMMARISED_SHARE = 0.8  # of the finished turns. Cutting rarely and deeply keeps the prefix cached for long
 WORTHWHILE_SHARE = 0.25  # of the whole; so one oversized message does not cost a conversation its detail
 MAX_DIGEST_CHARACTERS = 3000
-KEPT_RESULTS = 2
-SHORT_RESULT_CHARACTERS = 300
+KEPT_WHOLE = 2
+SHORT_CHARACTERS = 300
 
 ASK = Heard(
     "This part of the conversation is about to be replaced by a summary. Write it now, in at most 600 words, and use "
@@ -28,20 +28,21 @@ ASK = Heard(
     "system",
     sender=SUMMARY_SENDER,
 )
+INSIST = Heard("Tools are off now. Answer with the summary alone.", "system", sender=SUMMARY_SENDER)
 HEADING = "A summary of the conversation before this point (search_history finds the words themselves):\n\n"
 
 
 def can_make_room(turn: Turn) -> bool:
-    return _is_worth_summarising(turn) or bool(_long_results(turn))
+    return _is_worth_summarising(turn) or bool(_dispensable(turn))
 
 
 async def make_room(turn: Turn, model: ModelClient, preamble: Preamble) -> Failed | None:
     """Return why that was not possible just now, if it was not."""
     if _is_worth_summarising(turn):
         return await summarise(turn, model, preamble, SUMMARISED_SHARE, is_needed=True)
-    for index, result in _long_results(turn):
-        shortened = f"{result.text[: SHORT_RESULT_CHARACTERS // 2]}\n[The rest was left out, to make room.]"
-        turn.rewrite(index, index + 1, [replace(result, text=shortened)])
+    for index, entry in _dispensable(turn):
+        shortened = f"{entry.text[: SHORT_CHARACTERS // 2]}\n[The rest was left out, to make room.]"
+        turn.rewrite(index, index + 1, [replace(entry, text=shortened)])
     return None
 
 
@@ -60,6 +61,8 @@ async def summarise(
         ):
             break
         shorter = half
+    if isinstance(outcome, Completed) and (outcome.said.calls or not outcome.said.text.strip()):
+        outcome = await model.call_once(preamble, [*transcript.entries[:shorter], ASK, INSIST])
     if isinstance(outcome, Failed) and outcome.cause == "unavailable":
         return outcome
     written = outcome.said.text.strip() if isinstance(outcome, Completed) and not outcome.said.calls else ""
@@ -84,19 +87,24 @@ def _is_worth_summarising(turn: Turn) -> bool:
     )
 
 
-def _long_results(turn: Turn) -> list[tuple[int, ToolResult]]:
-    numbered = enumerate(turn.entries, turn.transcript.turn_start)
-    results = [(index, entry) for index, entry in numbered if isinstance(entry, ToolResult)][:-KEPT_RESULTS]
-    return [(index, result) for index, result in results if len(result.text) > SHORT_RESULT_CHARACTERS]
+def _dispensable(turn: Turn) -> list[tuple[int, ToolResult | Heard]]:
+    """The turn's long tool results and context-only messages, but for the latest of each."""
+    numbered = list(enumerate(turn.entries, turn.transcript.turn_start))
+    results = [(index, entry) for index, entry in numbered if isinstance(entry, ToolResult)]
+    context = [(index, entry) for index, entry in numbered if isinstance(entry, Heard) and not entry.trigger]
+    older: list[tuple[int, ToolResult | Heard]] = [*results[:-KEPT_WHOLE], *context[:-KEPT_WHOLE]]
+    return [(index, entry) for index, entry in older if len(entry.text) > SHORT_CHARACTERS]
 
 
 def _digest(entries: list[Entry]) -> str:
     """What stands in for a summary that the model could not write: the last one, and the starts of later messages."""
-    heard = [entry for entry in entries if isinstance(entry, Heard)]
+    spoken = [entry for entry in entries if isinstance(entry, Heard | Said) and entry.text.strip()]
     earlier = [
         each.text.removeprefix(HEADING)[:MAX_DIGEST_CHARACTERS]
-        for each in heard[:1]
+        for each in spoken[:1]
         if each.text.startswith(HEADING)
     ]
-    later = "\n".join(f"{each.sender}: {each.text[:200]}" for each in heard[len(earlier) :])
+    later = "\n".join(
+        f"{getattr(each, 'sender', 'you')}: {each.text[:200]}" for each in spoken[len(earlier) :]
+    )
     return "\n".join([*earlier, later[-MAX_DIGEST_CHARACTERS:]]).strip()

@@ -11,6 +11,7 @@ from host.agents.profiles import Profiles
 from host.config import ConfigFile
 from host.delivery.outbox import Outbox
 from host.problems import Problem, Problems
+from host.requests.overdrafts import Overdrafts
 from host.sandboxes.sandbox import Sandbox
 from host.sessions.dispatches import Dispatches
 from host.sessions.slots import Slots
@@ -53,6 +54,7 @@ class StatusBoard:
     slots: Slots
     outbox: Outbox
     approvals: Approvals
+    overdrafts: Overdrafts
     problems: Problems
 
     async def status(self) -> Status:
@@ -77,5 +79,5 @@ class StatusBoard:
                 failed_deliveries=self.outbox.count("failed"),
                 approvals=len(self.approvals.open()),
             ),
-            problems=self.problems.current(),
+            problems=[*self.problems.current(), *self.overdrafts.problems()],
         )

@@ -62,6 +62,16 @@ class Hub:
         if live.event != "progress" and channel in self.connections:
             self.connections[channel].show(chat, live)
 
+    def note_stall(self, chat_id: str, reason: str | None) -> None:
+        """A channel that is unwell as a whole is reported as that, not chat by chat."""
+        connection, subject = self.connections.get(split_chat_id(chat_id)[0]), f"delivery:{chat_id}"
+        if reason is None:
+            self._parts.problems.clear(subject)
+        elif connection is None or connection.port.health == "ok":
+            self._parts.problems.report(
+                subject, f"Messages to {chat_id} have been waiting for minutes: {reason}"
+            )
+
     def listen_for_webhooks(self) -> None:
         self._bell.ring(LISTENER)
 

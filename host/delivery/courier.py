@@ -1,7 +1,7 @@
 """Delivery: in order within a chat, and each chat on its own."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Protocol
 
@@ -41,7 +41,10 @@ class Courier:
         alerts: Alerts,
         redact: Redact,
         clock: Clock,
+        note_stall: Callable[[str, str | None], None] = lambda chat_id, reason: None,
     ) -> None:
+        """`note_stall` hears why a chat has been out of reach for minutes, and then None."""
+        self._note_stall = note_stall
         self._database = database
         self._outbox = outbox
         self._chat_log = chat_log
@@ -66,6 +69,8 @@ class Courier:
             except Unreachable as error:
                 outages += 1
                 self._postpone(queued, queued.attempts, error.retry_after or _pause(outages), error)
+                if outages >= MAX_ATTEMPTS:
+                    self._note_stall(chat_id, self._reason(error))
             except Exception as error:
                 if isinstance(error, Refused) or queued.attempts + 1 >= MAX_ATTEMPTS:
                     self._give_up(queued, self._reason(error))
@@ -73,9 +78,11 @@ class Courier:
                     self._postpone(queued, queued.attempts + 1, _pause(queued.attempts + 1), error)
             else:
                 outages = 0
+                self._note_stall(chat_id, None)
                 await self._database.write_soon(partial(self._record, queued, self._unrecorded[queued.id]))
                 del self._unrecorded[queued.id]
             wake.clear()
+        self._note_stall(chat_id, None)
 
     async def _send(self, queued: Queued) -> Sent:
         message = queued.message

@@ -102,6 +102,8 @@ def _inline(node: SyntaxTreeNode, style: Run, indent: str) -> Iterator[Run]:
                 yield Run(f"\n{indent}")
             case "link" | "image":
                 yield from _link(child, style, indent)
+            case "em" | "strong" if _is_spelling(child):
+                yield replace(style, text=f"{child.markup}{child.children[0].content}{child.markup}")
             case kind:
                 bold, italic = style.bold or kind == "strong", style.italic or kind == "em"
                 yield from _inline(
@@ -109,6 +111,20 @@ def _inline(node: SyntaxTreeNode, style: Run, indent: str) -> Iterator[Run]:
                     replace(style, bold=bold, italic=italic, struck=style.struck or kind == "s"),
                     indent,
                 )
+
+
+def _is_spelling(node: SyntaxTreeNode) -> bool:
+    """Whether its marks are part of what is written, as in 2*3*4 and __init__."""
+    if [child.type for child in node.children] != ["text"]:
+        return False
+    before = (
+        node.previous_sibling.content[-1:]
+        if node.previous_sibling and node.previous_sibling.type == "text"
+        else ""
+    )
+    return (node.markup == "__" and node.children[0].content.isidentifier()) or (
+        node.markup == "*" and before.isascii() and before.isalnum()
+    )
 
 
 def _link(node: SyntaxTreeNode, style: Run, indent: str) -> Iterator[Run]:

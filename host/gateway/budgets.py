@@ -137,7 +137,7 @@ class Budgets:
     def _budget(self, agent_id: str | None, name: str, limit: float) -> Budget:
         span, unit = name.split("_")
         period = self.today()[: 10 if span == "daily" else 7]
-        key = f"{agent_id or '*'}/{name}/{period}"
+        key = f"{agent_id or '*'}/{name}/{period}/{limit:.15g}"  # so a raise ends when the limit is changed
         spent = self._database.value(
             f"SELECT total({unit}) FROM spending WHERE day BETWEEN ?1 AND ?1 || '~' AND agent_group_id = ?2",
             period,

@@ -117,6 +117,11 @@ class ChatLog:
     def rewrite(self, n: int, text: str) -> None:
         self._database.run("UPDATE chat_messages SET text = ? WHERE n = ?", text, n)
 
+    def edits_of(self, logged: Logged) -> list[int]:
+        sql = """SELECT n FROM chat_messages
+                 WHERE messaging_group_id = ?1 AND n > ?2 AND kind = 'edit' AND refers_to = ?2"""
+        return self._database.all(int, sql, logged.message.chat_id, logged.n)
+
     def cut_down(self, n: int, characters: int) -> None:
         """Keep only the start of a message, and none of its files."""
         sql = "UPDATE chat_messages SET text = substr(text, 1, ?), attachments = '[]' WHERE n = ?"

@@ -9,8 +9,9 @@ from host.storage.database import Database
 
 MAX_TERMS = 32
 
-# Since the last /clear, in the thread or in the chat around it.
-SINCE_CLEARED = """m.n > (SELECT coalesce(max(last_reset_n), 0) FROM thread_metadata AS t
+# Since the last /clear, in the thread or in the chat around it. An answer dates from its question.
+SINCE_CLEARED = """min(m.n, coalesce(iif(m.direction = 'out', m.refers_to, NULL), m.n)) > (
+    SELECT coalesce(max(last_reset_n), 0) FROM thread_metadata AS t
     WHERE t.messaging_group_id = m.messaging_group_id AND t.agent_group_id = ?2 AND t.thread_id IN ('', m.thread_id))"""
 STILL_WIRED = """EXISTS (SELECT 1 FROM messaging_group_agents AS w
     WHERE w.messaging_group_id = m.messaging_group_id AND w.agent_group_id = ?2)"""

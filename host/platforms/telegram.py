@@ -34,6 +34,7 @@ POLL_SECONDS = 50
 DOWNLOAD_BYTES = 20_000_000
 PHOTO_BYTES = 10_000_000
 UPDATES = ("message", "edited_message", "callback_query")
+ALBUM_SECONDS = 3600
 BEGUN = "begun"
 
 
@@ -201,6 +202,8 @@ class TelegramAdapter(Adapter[TelegramSettings]):
         if answered and answered.forum_topic_created:  # in a topic, every message answers its first
             answered = None
         author = answered.from_user if answered else None
+        is_named, is_reply = bool(own_name.search(text)), author is not None and author.id == self.bot.id
+        quoted_files = self._files(answered) if answered and is_named and not is_reply else ()
         return replace(
             _event(
                 message.chat,
@@ -209,13 +212,22 @@ class TelegramAdapter(Adapter[TelegramSettings]):
                 message.message_thread_id if message.is_topic_message else None,
             ),
             text=re.sub(r"^/start (?=\S)", "/pair ", own_name.sub("", text).strip()),
-            mentioned=bool(own_name.search(text)) or (author is not None and author.id == self.bot.id),
+            mentioned=self._shared_by_album(message, is_named or is_reply),
             reply_to=str(answered.id) if answered else None,
             quote=Quote(author.full_name, message.quote.text if message.quote else _text(answered))
             if answered and author
             else None,
-            files=tuple(self._files(message)),
+            files=(*self._files(message), *quoted_files),
         )
+
+    def _shared_by_album(self, message: Message, mentioned: bool) -> bool:
+        """An album comes as one message for each file, and only the first has the caption."""
+        if message.media_group_id is None:
+            return mentioned
+        key = f"album/{message.chat.id}/{message.media_group_id}"
+        if mentioned:
+            self.port.set(key, "", ALBUM_SECONDS)
+        return self.port.get(key) is not None
 
     def _files(self, message: Message) -> Iterator[RemoteFile]:
         kinds = (
@@ -302,4 +314,6 @@ def _translated() -> Iterator[None]:
             raise BadFormatting from None
         raise Refused(refusal.message) from None
     except error.NetworkError as fault:
+        if re.search(r"\b413\b|too large", fault.message, re.IGNORECASE):
+            raise Refused("it is too large for the server") from None
         raise Unreachable(f"Telegram cannot be reached: {fault.message}") from None

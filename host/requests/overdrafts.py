@@ -10,6 +10,7 @@ from host.audit import SYSTEM
 from host.clock import Clock
 from host.delivery.outbox import Outbox
 from host.gateway.budgets import Budget, Budgets
+from host.problems import Problem
 from host.sessions.dispatches import Dispatches
 from host.sessions.registry import Session, Sessions
 from host.storage.database import Database
@@ -63,6 +64,15 @@ class Overdrafts(ApprovalKind):
                 self.session_bell.ring(*self.waiting.pop(agent_id))
             self._cancel_needless()
             await self.clock.wait(wake, LOOK_SECONDS * bool(self.waiting))
+
+    def problems(self) -> list[Problem]:
+        used_up = {budget.id: budget for budget in map(self.budgets.exhausted, self.waiting) if budget}
+        return [
+            Problem(
+                f"budget:{key}", f"Work is waiting, because the {budget} is used up. See `berth budget set`."
+            )
+            for key, budget in used_up.items()
+        ]
 
     def reconsider(self) -> None:
         """Call it after a limit has changed."""

@@ -7,6 +7,7 @@ from host.access.people import People
 from host.chats.chats import Chat
 from host.chats.wirings import Wirings
 from host.delivery.outbox import Place
+from host.history.blocks import Blocks
 from host.history.chat_log import ChatLog, Logged
 from host.literals import shorten
 from host.routing.engagement import admits
@@ -29,6 +30,7 @@ class Amendments:
     dispatches: Dispatches
     chat_log: ChatLog
     outcomes: Outcomes
+    blocks: Blocks
 
     def route(self, chat: Chat, logged: Logged) -> Outcome:
         message = logged.message
@@ -40,7 +42,9 @@ class Amendments:
         if accepted is None or accepted.outcome in ("refused", "expired", "unwired"):
             return "refused"
         if message.kind == "deletion":
-            self.chat_log.cut_down(target.n, 0)
+            for n in (target.n, *self.chat_log.edits_of(target)):
+                self.chat_log.cut_down(n, 0)
+                self._take_back(n)
             if self.holding.forget(target.n):
                 self.outcomes.change(target, "ignored")
             words = "[The message that this quotes was deleted.]"
@@ -54,6 +58,12 @@ class Amendments:
         self._tell_agents(chat, logged, target, words)
         return "ignored"
 
+    def _take_back(self, n: int) -> None:
+        """What has not been answered now never will be."""
+        for session_id, dispatch in self.dispatches.of_message(n):
+            if dispatch.status == "open":
+                self.dispatches.take_back(session_id, [dispatch])
+
     def _tell_agents(self, chat: Chat, logged: Logged, target: Logged, words: str) -> None:
         author = target.message
         content = InContent(
@@ -63,12 +73,11 @@ class Amendments:
             quote=Quote(author.sender_name, shorten(author.text, QUOTED_CHARACTERS)),
         )
         for session_id, dispatch in self.dispatches.of_message(target.n):
-            agent = self.sessions.get(session_id).agent_id
-            wiring = self.wirings.find(chat.id, agent)
-            if logged.message.kind == "deletion" and dispatch.status == "open" and not dispatch.trigger:
-                self.dispatches.take_back(
-                    session_id, [dispatch]
-                )  # the agent has not read it, and now never will
-            elif wiring and admits(chat, wiring, self.people.rank(author.sender_id, agent)):
+            session = self.sessions.get(session_id)
+            agent, wiring = session.agent_id, self.wirings.find(chat.id, session.agent_id)
+            cleared = self.blocks.boundary(chat.id, session.thread_id, agent)
+            if dispatch.status == "withdrawn" or (cleared and target.n < cleared.n):
+                continue
+            if wiring and admits(chat, wiring, self.people.rank(author.sender_id, agent)):
                 place = Place(chat.id, dispatch.thread_id, logged.n)
                 self.dispatches.add(session_id, f"m{logged.n}", "chat", content, place, trigger=False)

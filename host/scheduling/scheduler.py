@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from agent_runner.protocol.messages import InContent, Occurrence, timestamp
 from host.access.people import People
 from host.audit import SYSTEM, Audit
+from host.channels.channel import split_chat_id
 from host.chats.chats import Chats
 from host.chats.wirings import Wirings
 from host.clock import Clock, backoff
@@ -44,6 +45,7 @@ class Scheduler:
     feed: Feed
     settings: Callable[[], TaskSettings]
     clock: Clock
+    has_channel: Callable[[str], bool] = lambda name: True
 
     def next_due(self) -> float | None:
         return self.tasks.next_due()
@@ -87,6 +89,8 @@ class Scheduler:
         chat, wiring = self.chats.get(task.chat_id), self.wirings.find(task.chat_id, task.agent_id)
         if wiring is None or chat.denied_at:
             return f"{task.agent_id} is not wired to {task.chat_id}, or that chat is blocked"
+        if not self.has_channel(channel := split_chat_id(chat.id)[0]):
+            return f"the channel {channel} was removed"
         if not admits(chat, wiring, self.people.rank(task.created_by, task.agent_id)):
             return f"its creator {task.created_by} may not talk to {task.agent_id}"
         return None

@@ -70,8 +70,17 @@ class Office:
         alerts = Alerts(database, self.outbox, lambda: ["local:admin"])
         channels = {"chat": channel, "local": SoundChannel()}
         redact = lambda text: text.replace("hunter2", "[secret]")  # noqa: E731
+        self.stalls = {}
         self.courier = Courier(
-            database, self.outbox, self.chat_log, channels, self.receipts, alerts, redact, clock
+            database,
+            self.outbox,
+            self.chat_log,
+            channels,
+            self.receipts,
+            alerts,
+            redact,
+            clock,
+            self.stalls.__setitem__,
         )
         self.workers = Workers(
             "delivery", bell, self.courier.serve_chat, Problems(lambda _: None, redact), clock

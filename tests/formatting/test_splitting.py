@@ -102,3 +102,7 @@ def test_a_lists_numbers_and_a_tables_surplus_cells_are_kept():
     assert shown("1945. peace\n1969. moon") == "1945. peace\n1969. moon"
     assert shown("1. a\n1. b") == "1. a\n2. b"
     assert "counts the files" in shown("| a | b |\n| - | - |\n| `ls | wc -l` | counts the files |")
+
+
+def test_marks_that_are_part_of_a_word_stay():
+    assert dialects.plain(parse("2*3*4 in __init__.py is *fine*")) == "2*3*4 in __init__.py is fine"

@@ -68,11 +68,13 @@ def test_at_the_limit_work_waits_with_one_notice_until_an_admin_raises_it(start_
     assert (host.state(last), len(server.requests), len(host.notices())) == ("delayed", 4, 1)
     assert "440 tokens of 400 tokens" in host.ask("/usage")
     assert host.status()["queues"]["sandboxes_running"] == 0
+    assert "Work is waiting" in host.berth("status")
     decide(host, choice="double")
     wait_for(lambda: host.state(last) == "answered")
     assert (host.texts().count("half way"), host.texts()[-1]) == (1, "done")
     (by_user,) = host.json("usage", "--by", "user")
     assert (by_user["id"], by_user["input_tokens"], by_user["price"] > 0) == ("local:owner", 500, True)
+    assert host.json("budget", "set", "--agent", "main", "--daily-tokens", "0")[0]["limit"] == 0
 
 
 def test_an_idle_session_costs_nothing_and_a_task_waits_at_the_budget(start_host):

@@ -168,3 +168,12 @@ def test_a_thread_gets_what_fits_of_its_chat_in_one_message_and_none_after_clear
     assert "zebra0" in host.ask(search, "team", thread="a")
     host.ask("/clear", "team", thread="a")
     assert host.ask(search, "team", thread="a") == "Nothing was found."
+
+
+def test_a_pile_of_context_is_shortened_until_it_fits(rig):
+    server, host = rig
+    room(host, "pile", ("small", {"ignored": "accumulate"}))
+    for number in range(40):
+        host.post(f"note{number} " + "word " * 400, "pile")
+    assert host.ask("@small hi", "pile") == "ok"
+    assert ("note0 " in prompt(server.requests[0]), len(prompt(server.requests[0])) < 20_000) == (True, True)

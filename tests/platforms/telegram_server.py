@@ -114,6 +114,7 @@ class Telegram(ThreadedServer, Platform):
         file=None,
         as_bot=False,
         voice=False,
+        album=None,
     ):
         chat, fields = chat or person.chat, {"caption" if file else "text": "@berth_bot " * mention + text}
         if file:
@@ -124,6 +125,8 @@ class Telegram(ThreadedServer, Platform):
                 if voice
                 else {"document": {**media, "file_name": file[0]}}
             )
+        if album:
+            fields["media_group_id"] = album
         if reply_to or thread:
             fields["reply_to_message"] = self.messages[chat, reply_to or thread]
         message = self._message(chat, {**self.users[person.handle], "is_bot": as_bot}, thread, **fields)
@@ -213,6 +216,8 @@ class Telegram(ThreadedServer, Platform):
         if failure == "rate limits":
             self.quiet_until = time.monotonic() + 0.9
             raise Refusal(429, "Too Many Requests: retry after 1", retry_after=1)
+        if failure == "size":
+            raise Refusal(413, "Request Entity Too Large")
         if failure == "refusals":
             raise Refusal(403, "Forbidden: bot was blocked by the user")
         if failure and is_formatted:

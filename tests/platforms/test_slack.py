@@ -11,7 +11,7 @@ from host.platforms.slack.reader import Reader
 from host.platforms.slack.shapes import Event, Message
 from tests.platforms.conformance import Conformance
 from tests.platforms.slack_server import Slack
-from tests.support.approvals import decide, pending
+from tests.support.approvals import decide, heard, pending
 from tests.support.host import wait_for
 
 
@@ -22,6 +22,24 @@ def platform():
 
 
 class TestSlack(Conformance):
+    def test_what_is_deleted_before_its_turn_or_edited_after_clear_never_reaches_the_agent(
+        self, stage, platform
+    ):
+        stage = stage()
+        host, owner = stage.host, stage.owner
+        forgotten, _ = stage.ask("forgotten", "echo: forgotten")
+        stage.ask("!clear", "Cleared")
+        host.ok("PATCH", "/v1/budgets", {"daily_tokens": 0})
+        deleted, _ = stage.ask("wire the money", "is used up")
+        platform.edit(owner, owner.chat, forgotten, "too late")
+        platform.edit(owner, owner.chat, deleted, "wire more money")
+        platform.delete(owner, owner.chat, deleted)
+        wait_for(lambda: stage.history(owner.chat)[-1]["kind"] == "deletion")
+        host.ok("PATCH", "/v1/budgets", {"daily_tokens": None})
+        stage.ask("next", "echo: next")
+        assert (b"money" in heard(host), b"too late" in heard(host)) == (False, False)
+        assert "money" not in str(stage.history(owner.chat))
+
     def test_channels_and_threads_are_backfilled_in_order(self, stage, platform):
         stage = stage()
         host, owner = stage.host, stage.owner

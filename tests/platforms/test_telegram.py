@@ -9,6 +9,7 @@ from PIL import Image
 
 from tests.platforms.conformance import Conformance
 from tests.platforms.telegram_server import Telegram
+from tests.support.approvals import decide
 from tests.support.host import wait_for
 from tests.support.model_server import Call, Error, Gate, Reply
 
@@ -38,6 +39,32 @@ class TestTelegram(Conformance):
         gate.release()
         stage.settle()
         assert len([each for each in platform.seen(stage.owner.chat) if "The first words" in each.text]) == 1
+
+    def test_a_mention_brings_its_whole_album_and_the_file_that_it_answers(self, stage, platform):
+        stage = stage()
+        owner, group = stage.owner, platform.group(stage.owner)
+        platform.say(owner, "hello", group, mention=True)
+        decide(stage.host)
+        stage.expect(group, "echo: hello")
+        platform.say(owner, "both", group, mention=True, file=("one.pdf", b"1"), album="7")
+        platform.say(owner, "", group, file=("two.pdf", b"2"), album="7")
+        plain = platform.say(owner, "", group, file=("three.pdf", b"3"))
+        stage.ask("read it", "read it", chat=group, mention=True, reply_to=plain)
+        files = stage.host.home.sessions.glob("*/in/inbox/*/*")
+        assert sorted(each.name for each in files) == ["one.pdf", "three.pdf", "two.pdf"]
+
+    def test_a_message_too_large_for_the_server_blocks_nothing_and_removal_pauses_tasks(
+        self, stage, platform
+    ):
+        stage = stage()
+        host = stage.host
+        platform.fail_next_send("size")
+        stage.ask("first", "could not be delivered")
+        task = host.ok(
+            "POST", "/v1/tasks", {"prompt": "p", "chat": f"telegram:{stage.owner.chat}", "every": "2s"}
+        )
+        host.ok("DELETE", "/v1/channels/telegram")
+        wait_for(lambda: host.ok("GET", f"/v1/tasks/{task['id']}")["status"] == "paused")
 
     def test_a_new_bot_may_repeat_an_id_and_a_second_account_runs_beside_it(self, stage, platform):
         stage = stage()
