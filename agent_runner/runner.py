@@ -13,7 +13,7 @@ from agent_runner.protocol.codec import ShapeError
 from agent_runner.protocol.link import ByteStream, TunnelClosed
 from agent_runner.protocol.mailbox import HEARTBEAT, NewerFormat
 from agent_runner.protocol.signals import Live, Ready, Ring, Unfit
-from agent_runner.providers.agent_loop import AgentLoop
+from agent_runner.providers.choice import ChosenProvider
 from agent_runner.providers.provider import Provider
 from agent_runner.task_script import run_script
 from agent_runner.tools import TOOLS
@@ -133,8 +133,12 @@ async def _work(host: HostLine, inbound: Path, outbound: Path, workspace: Path) 
     mailboxes = Mailboxes(inbound, outbound)
     try:
         toolbox = Toolbox(TOOLS, host, mailboxes, workspace)
-        provider = AgentLoop(
-            host, toolbox, lambda: system_prompt(host.settings, workspace, mailboxes.destinations())
+        provider = ChosenProvider(
+            host,
+            mailboxes,
+            toolbox,
+            lambda: system_prompt(host.settings, workspace, mailboxes.destinations()),
+            workspace,
         )
         await Runner(host, mailboxes, provider, heartbeat, workspace).run()
     finally:

@@ -12,6 +12,7 @@ from functools import partial
 from agent_runner.protocol import requests
 from agent_runner.protocol.calls import Permit
 from agent_runner.protocol.messages import AGENT_CHANNEL
+from agent_runner.protocol.passthrough import TERMS_CALL, TermsWanted
 from host.access.approvals import TIMER as APPROVAL_TIMER
 from host.access.approvals import Approvals
 from host.access.consents import Consents
@@ -59,6 +60,7 @@ from host.delivery.outbox import Outbox
 from host.gateway.budgets import Budgets
 from host.gateway.gateway import Gateway
 from host.gateway.images import Images
+from host.gateway.passthrough.service import PassThrough
 from host.gateway.settings import BudgetSettings
 from host.gateway.transcription import Transcriber
 from host.gateway.usage import UsageLog
@@ -182,9 +184,16 @@ class App:
         )
         judge = Judge(agents, dispatches, destinations, delegations, outbox, chat_log)
         delayed = DelayedMessages(database, outbox, sessions, destinations, zone_of, timer_bell, clock)
+        passthrough = PassThrough(gateway, config.current, audit, secrets.redact)
+        services.register_call(
+            TERMS_CALL,
+            TermsWanted,
+            lambda who, _: passthrough.terms(profiles.current(who.agent).settings.model),
+        )
         shift_parts = ShiftParts(
             sandbox=sandbox,
             gateway=gateway,
+            passthrough=passthrough,
             profiles=profiles,
             collector=Collector(
                 database,
@@ -398,7 +407,7 @@ class App:
             provisions,
         )
         session_admin = SessionAdmin(
-            database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage
+            database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage, audit
         )
         people_admin = PeopleAdmin(
             database,

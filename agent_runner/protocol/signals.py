@@ -7,6 +7,8 @@ which gives the host a moment to settle whatever the previous runner left behind
 from dataclasses import dataclass
 from typing import Literal
 
+ProviderName = Literal["berth", "claude-code"]
+
 
 @dataclass(frozen=True)
 class Ring:
@@ -56,6 +58,7 @@ class Configure:
     heartbeat_seconds: float
     seq_floor: int  # keeps seqs from being reused after a mailbox was set aside
     briefing: str = ""  # for the system prompt: what else the host offers this agent
+    provider: ProviderName = "berth"  # the same for as long as a sandbox runs
     type: Literal["configure"] = "configure"
 
 

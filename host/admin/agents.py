@@ -3,6 +3,8 @@
 import asyncio
 from dataclasses import dataclass
 
+from agent_runner.protocol.passthrough import SDK_PACKAGE, SDK_REQUIREMENT
+from agent_runner.protocol.signals import ProviderName
 from host.access.approvals import Approvals
 from host.agents.groups import MAIN, AgentGroup, AgentGroups
 from host.agents.profiles import INSTRUCTIONS_FILE, SETTINGS_FILE, Profiles
@@ -60,7 +62,14 @@ class AgentAdmin:
             **vars(self._summary(agent)), instructions=profile.instructions, settings=profile.settings
         )
 
-    def create(self, actor: str, name: str, instructions: str | None, model: str | None) -> AgentDetail:
+    def create(
+        self,
+        actor: str,
+        name: str,
+        instructions: str | None,
+        model: str | None,
+        provider: ProviderName | None,
+    ) -> AgentDetail:
         files = {}
         if instructions is not None:
             if len(instructions.encode()) > MAX_EDITED_BYTES:
@@ -74,6 +83,8 @@ class AgentAdmin:
         with self.database.transaction():
             agent = self.agents.create(name, files)
             self.audit.record("agent.created", actor, "success", {"name": name, **files})
+        if provider:
+            self._set_provider(actor, agent, provider)
         return self.detail(agent.id)
 
     async def delete(self, actor: str, agent_id: str) -> None:
@@ -101,6 +112,16 @@ class AgentAdmin:
         await self.provisions.forget(agent)
         for folder in (agent.folder, *(self.supervisor.folders(key).root for key in session_ids)):
             await asyncio.to_thread(remove_tree, folder)
+
+    def _set_provider(self, actor: str, agent: AgentGroup, provider: ProviderName) -> None:
+        packages = self.profiles.as_written(agent).packages
+        if provider == "claude-code" and not any(name.startswith(SDK_PACKAGE) for name in packages.pip):
+            packages = packages.model_copy(update={"pip": (*packages.pip, SDK_REQUIREMENT)})
+        self.profiles.change(agent, provider=provider, packages=packages.model_dump(exclude_defaults=True))
+        with self.database.transaction():
+            self.audit.record(
+                "agent.provider_set", actor, "success", {"name": agent.id, "provider": provider}
+            )
 
     def _summary(self, agent: AgentGroup) -> AgentSummary:
         model = self.profiles.current(agent).settings.model or self.config.current().model

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+from agent_runner.protocol.signals import ProviderName
 from host.agents.groups import AgentGroups
 from host.agents.profiles import Profiles
+from host.audit import Audit
 from host.config import ConfigFile
 from host.gateway.settings import OFFLINE
 from host.gateway.usage import Usage, UsageLog
@@ -28,6 +30,7 @@ class SessionSummary:
 
 @dataclass(frozen=True)
 class SessionDetail(SessionSummary):
+    provider: ProviderName
     model: str
     unanswered: int
     failures: int
@@ -47,6 +50,7 @@ class SessionAdmin:
     dispatches: Dispatches
     supervisor: Supervisor
     usage: UsageLog
+    audit: Audit
 
     def latest(self, agent_id: str | None, limit: int) -> list[SessionSummary]:
         if agent_id is not None:
@@ -58,6 +62,7 @@ class SessionAdmin:
         profile = self.profiles.current(self.agents.get(session.agent_id))
         return SessionDetail(
             **vars(_summary(session)),
+            provider=session.provider or profile.settings.provider,
             model=profile.settings.model or self.config.current().model,
             unanswered=len(self.dispatches.unanswered(session_id)),
             failures=session.failures,
@@ -73,6 +78,16 @@ class SessionAdmin:
             self.sessions.forget_failures(session_id)
         await self.supervisor.stop([session_id])
         return self.detail(session_id)
+
+    async def set_provider(self, actor: str, session_id: str, provider: ProviderName | None) -> SessionDetail:
+        """None goes back to the agent's. A turn in hand goes on under the new provider."""
+        self.sessions.get(session_id)
+        with self.database.transaction():
+            self.sessions.set_provider(session_id, provider)
+            self.audit.record(
+                "session.provider_set", actor, "success", {"provider": provider}, session=session_id
+            )
+        return await self.restart(session_id)
 
     def status(self, call: Call, sessions: list[Session]) -> str:
         """The answer to /status."""
@@ -95,6 +110,7 @@ class SessionAdmin:
         return (
             f"**{self.agents.get(session.agent_id).name}**: {activity}\n"
             f"- Model: {detail.model}{stand_in if detail.model == OFFLINE else ''}\n"
+            f"- Provider: {detail.provider}\n"
             f"- Sandbox: {self.sandbox.kind}{'' if self.sandbox.isolated else no_isolation}\n"
             f"- Session: {session.id}\n"
             f"- Used: {usage.calls} model calls, {usage.input_tokens:,} tokens in, "

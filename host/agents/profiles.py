@@ -30,7 +30,7 @@ class Profile:
     @property
     def sandbox_shape(self) -> object:
         """A change in this takes a new sandbox."""
-        return self.settings.limits, self.settings.packages, self.rebuilds
+        return self.settings.provider, self.settings.limits, self.settings.packages, self.rebuilds
 
 
 def parse_settings(path: Path, text: str) -> AgentSettings:

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from agent_runner.protocol.signals import ProviderName
 from host.agents.rules import Rule, ToolLimits
 from host.gateway.settings import BaseUrl, BudgetSettings, ModelName
 from host.sandboxes.packages import Packages
@@ -33,6 +34,7 @@ class McpServer(Section):
 
 
 class AgentSettings(Section):
+    provider: ProviderName = "berth"
     model: ModelName | None = None
     fallback_model: ModelName | None = None
     timezone: ZoneName | None = None

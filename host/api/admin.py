@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pydantic
 
+from agent_runner.protocol.signals import ProviderName
 from host.access.people import Rank
 from host.admin.agents import AgentAdmin, AgentDetail, AgentSummary
 from host.admin.models import ModelAdmin, ModelCheck
@@ -17,6 +18,11 @@ class NewAgent(Input):
     name: str
     instructions: str | None = None
     model: str | None = None
+    provider: ProviderName | None = None
+
+
+class SessionProvider(Input):
+    provider: ProviderName | None
 
 
 class NewModelCheck(Input):
@@ -47,6 +53,7 @@ class AdminApi:
             Endpoint("GET", "/v1/sessions", self.list_sessions),
             Endpoint("GET", "/v1/sessions/{session}", self.show_session),
             Endpoint("POST", "/v1/sessions/{session}/restart", self.restart_session),
+            Endpoint("PUT", "/v1/sessions/{session}/provider", self.set_provider),
         ]
 
     async def status(self) -> Status:
@@ -59,7 +66,7 @@ class AdminApi:
         return self.agents.all()
 
     async def create_agent(self, actor: str, body: NewAgent) -> AgentDetail:
-        return self.agents.create(actor, body.name, body.instructions, body.model)
+        return self.agents.create(actor, body.name, body.instructions, body.model, body.provider)
 
     async def show_agent(self, agent: str) -> AgentDetail:
         return self.agents.detail(agent)
@@ -75,3 +82,6 @@ class AdminApi:
 
     async def restart_session(self, session: str) -> SessionDetail:
         return await self.sessions.restart(session)
+
+    async def set_provider(self, actor: str, session: str, body: SessionProvider) -> SessionDetail:
+        return await self.sessions.set_provider(actor, session, body.provider)

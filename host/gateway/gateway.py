@@ -7,6 +7,7 @@ import re
 from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 from agent_runner.protocol.model import Completed, Failed, Heard, Preamble, Restart, Said, TextDelta, ToolSpec
 from host.clock import Clock, backoff
@@ -25,6 +26,9 @@ from host.logs import Log
 from host.problems import Problems
 from host.secrets import Secrets
 from host.tokens import estimate_tokens
+
+if TYPE_CHECKING:
+    from host.gateway.remote.model import RemoteModel
 
 log = Log(__name__)
 
@@ -156,6 +160,19 @@ class Gateway:
             return endpoint, self._key(endpoint) if endpoint else None
         except Fault as fault:
             raise Unavailable(self._explain(fault, model, self._settings())) from None
+
+    async def load(self, model: str) -> tuple[Endpoint, "RemoteModel"]:
+        """A real model, for a caller that speaks its API itself. Raise Fault if it cannot be used."""
+        if (endpoint := self._endpoint(model, self._settings())) is None:
+            raise Fault(faults.MISCONFIGURED, "it has no API")
+        return endpoint, await self._loader.load(endpoint, self._key(endpoint))
+
+    def note(self, model: str, fault: Fault | None) -> None:
+        """Let admins know how such a call went."""
+        if fault is None:
+            self._problems.clear(f"model:{model}")
+        elif fault.kind.remedy:
+            self._problems.report(f"model:{model}", self._explain(fault, model, self._settings()))
 
     async def close(self) -> None:
         await self._loader.close()

@@ -4,6 +4,7 @@ import secrets
 from dataclasses import dataclass
 from typing import Literal
 
+from agent_runner.protocol.signals import ProviderName
 from host.chats.wirings import Wiring
 from host.clock import Clock
 from host.errors import NotFound
@@ -12,7 +13,8 @@ from host.storage.database import Database
 ContainerStatus = Literal["stopped", "running", "failing", "waiting"]
 
 COLUMNS = """id, agent_group_id, messaging_group_id, thread_id, status, container_status, collected_seq,
-             failures, last_error, retry_due, last_active, created_at, collected_step, parent_upto, task_id"""
+             failures, last_error, retry_due, last_active, created_at, collected_step, parent_upto, task_id,
+             agent_provider"""
 
 # A new message cuts a long backoff down to this. Its sender may just have mended the fault.
 RETRY_FOR_NEWS_SECONDS = 1.0
@@ -35,6 +37,7 @@ class Session:
     collected_step: int
     parent_upto: int | None  # for a thread's session: the last message of its chat that it is shown
     task_id: str | None
+    provider: ProviderName | None  # None for its agent's
 
 
 class Sessions:
@@ -141,6 +144,9 @@ class Sessions:
     def set_waiting(self, session_id: str, why: str) -> None:
         sql = "UPDATE sessions SET container_status = 'waiting', last_error = ? WHERE id = ?"
         self._database.run(sql, why, session_id)
+
+    def set_provider(self, session_id: str, provider: ProviderName | None) -> None:
+        self._database.run("UPDATE sessions SET agent_provider = ? WHERE id = ?", provider, session_id)
 
     def set_parent(self, session_id: str, upto: int) -> None:
         self._database.run("UPDATE sessions SET parent_upto = ? WHERE id = ?", upto, session_id)

@@ -7,12 +7,13 @@ from agent_runner.protocol.calls import CALL_SERVICE, MAX_CONNECTIONS
 from agent_runner.protocol.codec import ShapeError, decode_any, encode
 from agent_runner.protocol.link import ByteStream, Link, LinkError, Tunnel
 from agent_runner.protocol.model import MODEL_SERVICE
+from agent_runner.protocol.passthrough import PASSTHROUGH_SERVICE
 from agent_runner.protocol.signals import HostSignal, Live, Ready, Ring, RunnerSignal, Unfit
 
 Service = Callable[[Tunnel], Awaitable[None]]
 
 # At once. A tunnel for lines can make the host hold a whole conversation; one for bytes, only a window.
-MAX_TUNNELS = {MODEL_SERVICE: 4, CALL_SERVICE: 8}
+MAX_TUNNELS = {MODEL_SERVICE: 4, PASSTHROUGH_SERVICE: 4, CALL_SERVICE: 8}
 
 
 class RunnerLine:

@@ -1,15 +1,17 @@
 """A shift: the life of one sandbox, from its start until it is known to be gone."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from agent_runner.protocol.link import Tunnel
+from agent_runner.protocol.link import Tunnel, TunnelClosed
 from agent_runner.protocol.mailbox import INBOUND_DB, NewerFormat
 from agent_runner.protocol.messages import Route
 from agent_runner.protocol.model import MODEL_SERVICE
+from agent_runner.protocol.passthrough import PASSTHROUGH_SERVICE
 from agent_runner.protocol.signals import Configure, Live, Ring, Unfit
 from host.agents.groups import AgentGroup
 from host.agents.profiles import Profiles
@@ -20,6 +22,7 @@ from host.gateway.budgets import OverBudget
 from host.gateway.conversation import Caller
 from host.gateway.gateway import Gateway
 from host.gateway.model_tunnel import serve_model
+from host.gateway.passthrough.service import PassThrough
 from host.history.blocks import Background, Blocks
 from host.history.feed import Feed, LiveEvent
 from host.logs import Log
@@ -35,7 +38,7 @@ from host.sessions.poster import Poster
 from host.sessions.registry import Session
 from host.sessions.runner_line import RunnerLine, Service
 from host.sessions.rush import Rush
-from host.sessions.services import Attendee, Services
+from host.sessions.services import Attendee, Services, while_open
 from host.sessions.setbacks import Setback, Setbacks
 from host.sessions.settings import SessionSettings
 from host.sessions.slots import Slot
@@ -54,6 +57,7 @@ class ShiftParts:
 
     sandbox: Sandbox
     gateway: Gateway
+    passthrough: PassThrough
     profiles: Profiles
     collector: Collector
     setbacks: Setbacks
@@ -86,6 +90,7 @@ class Shift:
         self._settings = settings
         self._profile = parts.profiles.current(agent)
         self._shape = self._profile.sandbox_shape
+        self._provider = session.provider or self._profile.settings.provider
         self._mailroom = Mailroom(folders, parts.files, settings.lock_seconds)
         self._allowance = Allowance()
         self._configured: Configure | None = None
@@ -138,6 +143,8 @@ class Shift:
             name: partial(serve, attendee) for name, serve in self._parts.services.tunnels.items()
         }
         services[MODEL_SERVICE] = self._serve_model
+        if self._provider == "claude-code":
+            services[PASSTHROUGH_SERVICE] = self._serve_passthrough
         line = RunnerLine(running, self._slot.wake, services, self._show)
         async with asyncio.TaskGroup() as group:
             listening = group.create_task(line.run())
@@ -158,6 +165,15 @@ class Shift:
         except OverBudget:  # the turn is on disk, and goes on in another sandbox once there is room
             self._is_over_budget = True
             self._slot.wake.set()
+
+    async def _serve_passthrough(self, tunnel: Tunnel) -> None:
+        with contextlib.suppress(TunnelClosed):
+            try:
+                await while_open(tunnel, self._parts.passthrough.serve(tunnel, self._admit))
+            except OverBudget:
+                self._is_over_budget = True
+                self._slot.wake.set()
+                await tunnel.closed.wait()  # if it were hung up on, the program could fail the turn first
 
     async def _await_ready(self, line: RunnerLine) -> Setback | None:
         deadline = self._clock.monotonic() + self._settings.start_seconds
@@ -241,6 +257,7 @@ class Shift:
             instructions=self._profile.instructions,
             timezone=self._profile.timezone,
             isolated=self._parts.sandbox.isolated,
+            provider=self._provider,
             max_steps=self._profile.settings.max_steps,
             heartbeat_seconds=heartbeat_seconds(self._settings),
             seq_floor=self._session.collected_seq,

@@ -15,6 +15,11 @@ def agent() -> None:
 @agent.command()
 @click.argument("name")
 @click.option("--model", help="Its own model, such as openai:gpt-5. Default: the one in config.toml.")
+@click.option(
+    "--provider",
+    type=click.Choice(["berth", "claude-code"]),
+    help="What takes its turns. claude-code also adds the package that it needs.",
+)
 @click.option("--instructions", help="The text of its AGENTS.md.")
 @click.option(
     "--instructions-file",
@@ -22,7 +27,13 @@ def agent() -> None:
     help="A file to copy as its AGENTS.md.",
 )
 @prints(lambda made: f"Created {made['folder']}. Talk to it with `berth chat --agent {made['id']}`.")
-def create(name: str, model: str | None, instructions: str | None, instructions_file: Path | None) -> Json:
+def create(
+    name: str,
+    model: str | None,
+    provider: str | None,
+    instructions: str | None,
+    instructions_file: Path | None,
+) -> Json:
     """Create an agent."""
     if instructions_file:
         from host.storage.edited import read_text
@@ -30,7 +41,11 @@ def create(name: str, model: str | None, instructions: str | None, instructions_
         if instructions is not None:
             raise click.UsageError("Give --instructions or --instructions-file, not both.")
         instructions = read_text(instructions_file)
-    return call("POST", "agents", body={"name": name, "model": model, "instructions": instructions})
+    return call(
+        "POST",
+        "agents",
+        body={"name": name, "model": model, "provider": provider, "instructions": instructions},
+    )
 
 
 @agent.command("list")

@@ -97,3 +97,13 @@ def reindex(session_id: str) -> None:
 def restart(session_id: str) -> Json:
     """Give a session a new sandbox. Its conversation and its messages are kept."""
     return call("POST", "sessions", session_id, "restart")
+
+
+@session.command("set-provider")
+@click.argument("session_id", metavar="ID")
+@click.argument("provider", type=click.Choice(["berth", "claude-code", "default"]))
+@prints(lambda changed: f"{changed['id']} now uses {changed['provider']}.")
+def set_provider(session_id: str, provider: str) -> Json:
+    """Choose what takes a session's turns. `default` is its agent's provider."""
+    body = {"provider": None if provider == "default" else provider}
+    return call("PUT", "sessions", session_id, "provider", body=body)

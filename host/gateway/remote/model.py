@@ -50,15 +50,15 @@ class RemoteModel:
 
     def __init__(self, endpoint: Endpoint, key: str | None) -> None:
         self._endpoint = endpoint
-        self._http = http_client(endpoint, key)
-        self._model = build_model(endpoint, self._http)
+        self.http = http_client(endpoint, key)
+        self._model = build_model(endpoint, self.http)
         self.context_window = context_window(endpoint)
 
     def list_price(self, input_tokens: int, output_tokens: int) -> float | None:
         return price(RequestUsage(input_tokens=input_tokens, output_tokens=output_tokens), self._endpoint)
 
     async def close(self) -> None:
-        await self._http.aclose()
+        await self.http.aclose()
 
     async def attempt(
         self,

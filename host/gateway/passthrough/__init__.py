@@ -1,0 +1,1 @@
+"""Anthropic's Messages API, offered to Claude Code in a sandbox that has no key."""
