@@ -12,6 +12,7 @@ from functools import partial
 from agent_runner.protocol import requests
 from agent_runner.protocol.calls import PROXY_SERVICE, Permit
 from agent_runner.protocol.messages import AGENT_CHANNEL
+from agent_runner.protocol.passthrough import TERMS_CALL, TermsWanted
 from agent_runner.protocol.web import WebFetch, WebSearch
 from host.access.approvals import TIMER as APPROVAL_TIMER
 from host.access.approvals import Approvals
@@ -70,6 +71,7 @@ from host.egress.search import WebSearcher
 from host.gateway.budgets import Budgets
 from host.gateway.gateway import Gateway
 from host.gateway.images import Images
+from host.gateway.passthrough.service import PassThrough
 from host.gateway.settings import BudgetSettings
 from host.gateway.transcription import Transcriber
 from host.gateway.usage import UsageLog
@@ -198,9 +200,16 @@ class App:
         )
         judge = Judge(agents, dispatches, destinations, delegations, outbox, chat_log)
         delayed = DelayedMessages(database, outbox, sessions, destinations, zone_of, timer_bell, clock)
+        passthrough = PassThrough(gateway, config.current, audit, secrets.redact)
+        services.register_call(
+            TERMS_CALL,
+            TermsWanted,
+            lambda who, _: passthrough.terms(profiles.current(who.agent).settings.model),
+        )
         shift_parts = ShiftParts(
             sandbox=sandbox,
             gateway=gateway,
+            passthrough=passthrough,
             profiles=profiles,
             collector=Collector(
                 database,
@@ -451,7 +460,7 @@ class App:
             provisions,
         )
         session_admin = SessionAdmin(
-            database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage, todos
+            database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage, todos, audit
         )
         people_admin = PeopleAdmin(
             database,

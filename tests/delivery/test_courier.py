@@ -70,7 +70,7 @@ class Office:
         alerts = Alerts(database, self.outbox, lambda: ["local:admin"])
         channels = {"chat": channel, "local": SoundChannel()}
         redact = lambda text: text.replace("hunter2", "[secret]")  # noqa: E731
-        self.stalls = {}
+        self.stalls = []
         self.courier = Courier(
             database,
             self.outbox,
@@ -80,7 +80,7 @@ class Office:
             alerts,
             redact,
             clock,
-            self.stalls.__setitem__,
+            lambda *stall: self.stalls.append(stall),
         )
         self.workers = Workers(
             "delivery", bell, self.courier.serve_chat, Problems(lambda _: None, redact), clock
@@ -204,3 +204,10 @@ async def test_a_message_is_not_sent_again_because_its_delivery_could_not_be_rec
     monkeypatch.setattr(post.database, "commit", commit_on_a_full_disk)
     await post.run_until()
     assert (post.channel.sent, post.history()) == ([("a", "once")], ["once"])
+
+
+async def test_a_chat_that_is_out_of_reach_for_minutes_is_reported_until_it_is_back(office):
+    post = office(FailingChannel(*[Unreachable("its address is dead")] * 8))
+    post.queue("one")
+    await post.run_until()
+    assert post.stalls[:2] == [("chat:a", "its address is dead"), ("chat:a", None)]
