@@ -1,6 +1,7 @@
 """The parts of container.json that say what an agent may do, and the pure decisions that follow from them."""
 
 import json
+import posixpath
 import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
@@ -13,6 +14,7 @@ from host.storage.edited import Section
 
 Action = Literal["allow", "deny", "ask"]
 
+WORKSPACE = "/workspace/"
 SUBJECT_FIELDS = ("command", "path", "url", "query", "to")
 MAX_SUBJECT_CHARACTERS = 4000  # a card must show all of what it asks about
 
@@ -43,7 +45,11 @@ def subject_of(tool: str, arguments: str) -> str:
     ):  # nobody knows which of those tools' arguments matter
         for name in SUBJECT_FIELDS:
             if isinstance(subject := fields.get(name), str):
-                return storable(subject.strip())
+                return storable(
+                    posixpath.normpath(posixpath.join(WORKSPACE, subject))
+                    if name == "path"
+                    else subject.strip()
+                )
     return storable(json.dumps(fields, ensure_ascii=False, sort_keys=True))
 
 
@@ -52,11 +58,14 @@ def first_match(rules: Sequence[Rule], tool: str, subject: str) -> Rule | None:
     commands = (
         [each.strip() for each in re.split(r"[;&|`\n()<>]+|\$", subject)] if tool == "shell" else [subject]
     )
+    spellings = (subject, subject.removeprefix(WORKSPACE))
     for rule in rules:
         if rule.action == "allow":
-            is_match = rule.pattern == "*" or (len(commands) == 1 and fnmatchcase(subject, rule.pattern))
+            is_match = rule.pattern == "*" or (
+                len(commands) == 1 and any(fnmatchcase(each, rule.pattern) for each in spellings)
+            )
         else:
-            is_match = any(fnmatchcase(each, rule.pattern) for each in (subject, *commands))
+            is_match = any(fnmatchcase(each, rule.pattern) for each in (*spellings, *commands))
         if is_match and fnmatchcase(tool, rule.tool):
             return rule
     return None

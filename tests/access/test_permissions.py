@@ -3,7 +3,7 @@ import json
 import pytest
 from acp.schema import SessionNotification
 
-from host.agents.rules import Rule, first_match
+from host.agents.rules import Rule, first_match, subject_of
 from tests.support.approvals import audit, decide, pending
 from tests.support.host import tool
 
@@ -23,6 +23,13 @@ def test_a_line_of_several_commands_gets_the_strictest_rule(command, action):
         Rule(tool="*", action="ask"),
     ]
     assert first_match(rules, "shell", command).action == action
+
+
+@pytest.mark.parametrize("path", ["notes/a", "./x/../notes/a", "/workspace/notes/a"])
+@pytest.mark.parametrize("pattern", ["notes/*", "/workspace/notes/*"])
+def test_a_path_matches_however_it_is_spelt(path, pattern):
+    rules = [Rule(tool="read_file", pattern=pattern, action="deny")]
+    assert first_match(rules, "read_file", subject_of("read_file", json.dumps({"path": path}))) == rules[0]
 
 
 def test_rules_deny_and_ask_and_a_grant_lasts_for_the_session(start_host):
