@@ -26,6 +26,10 @@ class HostLine:
             await tunnel.write_line(encode(Call(action, encode(arguments))))
             return decode(Reply, await tunnel.read_line())
         except TunnelClosed:
+            if (
+                self.link.has_ended
+            ):  # this runner is about to be cancelled, and the next must find the call open
+                await asyncio.Future()
             return Reply("The host hung up on the call.", is_refusal=True)
         finally:
             tunnel.close()

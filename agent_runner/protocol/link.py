@@ -181,6 +181,7 @@ class Link:
         self._on_tunnel = on_tunnel
         self._tunnels: dict[int, Tunnel] = {}
         self._last_tunnel = 0
+        self.has_ended = False
 
     def signal(self, payload: str) -> None:
         self._stream.write(Frame(Kind.SIGNAL, 0, payload.encode()).to_bytes())
@@ -200,6 +201,7 @@ class Link:
                     if count % FRAMES_PER_PAUSE == 0:
                         await asyncio.sleep(PAUSE_SECONDS)
         finally:
+            self.has_ended = True
             for tunnel in self._tunnels.values():
                 tunnel.end()
             self._tunnels.clear()

@@ -4,7 +4,7 @@ import json
 import shutil
 
 from tests.support.approvals import audit, decide
-from tests.support.host import PATIENCE, wait_for
+from tests.support.host import PATIENCE, holding, wait_for
 from tests.support.model_server import Call, Error, Gate, Reply
 
 
@@ -59,7 +59,7 @@ def test_in_a_container_it_answers_uses_berths_tools_and_resumes_without_ever_ha
 
     assert "ANTHROPIC_API_KEY=placeholder" in (host.workspace() / "seen.txt").read_text()
     files = [path for root in (host.workspace(), host.folder()) for path in root.rglob("*") if path.is_file()]
-    assert [path for path in files if server.key.encode() in path.read_bytes()] == []
+    assert holding(server.key, files) == []
 
     host.berth("session", "set-provider", session, "default")
     assert host.ask("And now?") == "ok"

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.approvals import audit, decide, grant, pending
-from tests.support.host import tool
+from tests.support.host import holding, tool
 from tests.support.sandboxes import require
 from tests.support.web import WebServer, make_certificate
 
@@ -107,6 +107,4 @@ def test_in_a_container_curl_is_held_and_approved_and_the_secret_is_nowhere(star
         assert impostor.seen == []
         (pid,) = host.runner_pids()
         files = [Path(f"/proc/{pid}/environ"), Path(f"/proc/{pid}/cmdline"), *host.root.rglob("*")]
-        assert [each for each in files if each.is_file() and SECRET.encode() in each.read_bytes()] == [
-            host.home.secrets
-        ]
+        assert holding(SECRET, files) == [host.home.secrets]

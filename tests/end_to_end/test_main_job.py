@@ -2,12 +2,12 @@
 
 import random
 
-from tests.support.host import query, tool, wait_for
+from tests.support.host import SERVE, query, tool, wait_for
 from tests.support.shell_gate import ShellGate
 
 
 def test_a_message_is_answered_through_both_mailboxes(start_host, any_kind):
-    host = start_host(any_kind)
+    host = start_host(any_kind, command=SERVE)
     assert host.status()["sandbox"] == any_kind
     assert host.ask("hello") == "echo: hello"
     assert host.ask("héllo 🙂\x00\n  <b>again</b>") == "echo: héllo 🙂\x00\n  <b>again</b>"

@@ -10,7 +10,7 @@ import pytest
 from agent_runner.turn import EMPTY_ANSWER
 from host.sessions import setbacks
 from tests.support import anthropic_api, openai_api
-from tests.support.host import Host, wait_for
+from tests.support.host import Host, holding, wait_for
 from tests.support.model_server import Call, Error, Gate, Hang, ModelServer, Raw, Reply
 from tests.support.sandboxes import require
 
@@ -78,7 +78,7 @@ def test_a_conversation_with_tool_calls_works_and_the_key_is_nowhere_in_the_sand
     assert host.state(host.post("again")) == "failed"
     (runner,) = host.runner_pids()
     places = [Path(f"/proc/{runner}/environ"), *(path for path in host.root.rglob("*") if path.is_file())]
-    assert [path.name for path in places if server.key.encode() in path.read_bytes()] == ["secrets"]
+    assert [path.name for path in holding(server.key, places)] == ["secrets"]
     assert server.key not in str(host.status())
     assert host.session()["usage"]["input_tokens"] == 200
     assert server.refused == []

@@ -74,7 +74,8 @@ class TestTelegram(Conformance):
         chats, users = platform.chats, platform.users
         _, (token,) = platform.new_bot()
         platform.chats, platform.users = chats, users
-        platform.say(owner, "from before the bot was connected")
+        for _ in range(int(first) - 1):
+            platform.say(owner, "from before the bot was connected")
         flags = ["--set", f"api_url={platform.url}"]
         assert "refuses the token" in host.refusal(
             "channel", "add", "telegram", *flags, stdin="1:wrong-token"

@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 
 from host.home import Home
+from tests.support.forked import Forked
 
 PATIENCE = int(os.environ.get("BERTH_TEST_PATIENCE", 60))  # seconds; only a failing test waits this long
 SERVE = (sys.executable, "-m", "host.cli", "serve")
@@ -39,7 +40,7 @@ def toml_lines(values):
 
 
 class Host:
-    def __init__(self, root, sandbox="process", *, config="", environment=None, command=SERVE, **sessions):
+    def __init__(self, root, sandbox="process", *, config="", environment=None, command=None, **sessions):
         """`config` is more of config.toml, and the other keywords are its [sessions] settings."""
         self.home = Home(Path(root))
         self.root = self.home.root
@@ -83,8 +84,15 @@ class Host:
 
     def spawn(self):
         with self._stderr.open("ab") as stderr:
+            if self.command is None and sys.platform == "linux":
+                self.process = Forked(self.environment, stderr)
+                return
             self.process = subprocess.Popen(
-                self.command, env=self.environment, stdin=subprocess.DEVNULL, stdout=stderr, stderr=stderr
+                self.command or SERVE,
+                env=self.environment,
+                stdin=subprocess.DEVNULL,
+                stdout=stderr,
+                stderr=stderr,
             )
 
     def start(self):
@@ -237,6 +245,16 @@ class Host:
                 if b"agent_runner" in (process / "cmdline").read_bytes() and mailboxes & _open_files(process):
                     pids.append(int(process.name))
         return pids
+
+
+def holding(secret, paths):
+    """Those of `paths` that hold it. A journal may vanish meanwhile."""
+    found = []
+    for path in paths:
+        with contextlib.suppress(FileNotFoundError):
+            if path.is_file() and secret.encode() in path.read_bytes():
+                found.append(path)
+    return found
 
 
 def _open_files(process):
