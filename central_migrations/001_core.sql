@@ -145,7 +145,7 @@ CREATE TABLE outbox (
     refers_to          INTEGER,
     refers_to_key      TEXT,     -- in place of refers_to, for a message that may not be delivered yet
     status             TEXT NOT NULL DEFAULT 'pending'
-                       CHECK (status IN ('delayed', 'pending', 'delivered', 'failed')),
+                       CHECK (status IN ('delayed', 'pending', 'delivered', 'failed', 'discarded')),
     attempts           INTEGER NOT NULL DEFAULT 0,
     due                REAL NOT NULL DEFAULT 0,
     error              TEXT,

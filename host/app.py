@@ -21,6 +21,7 @@ from host.access.pairing import Pairing
 from host.access.people import People, Rank, direct_chats
 from host.access.permissions import Permissions
 from host.access.strangers import Strangers
+from host.access.tokens import Tokens
 from host.admin.agents import AgentAdmin
 from host.admin.channels import ChannelAdmin
 from host.admin.costs import CostAdmin
@@ -35,14 +36,21 @@ from host.agents.groups import MAIN, AgentGroups
 from host.agents.profiles import Profiles
 from host.api.access import AccessApi
 from host.api.admin import AdminApi
+from host.api.attach import AttachApi
 from host.api.callers import Callers
 from host.api.channels import ChannelApi
 from host.api.chats import ChatApi
+from host.api.deliveries import DeliveryApi
+from host.api.editing import EditingApi
+from host.api.endpoint import Endpoint
 from host.api.files import FileApi
 from host.api.history import HistoryApi
+from host.api.markdown import MarkdownApi
+from host.api.openapi import describing
 from host.api.reach import ReachApi
 from host.api.rooms import RoomApi
 from host.api.tasks import TaskApi
+from host.api.tokens import TokenApi
 from host.audit import TIMER as AUDIT_TIMER
 from host.audit import Audit
 from host.channels.adapter import Traits
@@ -57,6 +65,8 @@ from host.connections.direct_chats import DirectChats
 from host.connections.hub import Hub
 from host.connections.reception import Reception
 from host.connections.state import ChannelState
+from host.console.logins import Logins
+from host.console.site import Site
 from host.delivery.alerts import Alerts
 from host.delivery.courier import Courier
 from host.delivery.outbox import Outbox
@@ -95,6 +105,7 @@ from host.requests.questions import Questions
 from host.requests.todos import Todos
 from host.routing.amendments import Amendments
 from host.routing.commands import Command, Commands
+from host.routing.conversations import Conversations
 from host.routing.door import Door
 from host.routing.holding import Holding
 from host.routing.intake import Intake
@@ -128,6 +139,7 @@ from host.sessions.services import Services
 from host.sessions.setbacks import Setbacks
 from host.sessions.shift import ShiftParts
 from host.sessions.supervisor import Supervisor
+from host.sessions.watchers import Watchers
 from host.storage.database import Database
 from host.storage.files import FileStore
 from host.timers import Timed, Timers
@@ -307,6 +319,7 @@ class App:
         def on_access_change() -> None:
             reconsider(approvals)
             scheduler.reconsider()
+            database.after_commit(lambda: logins.reconsider(everybody=True))
             database.after_commit(lambda: direct_bell.ring(*hub.connections))
 
         # What agents may ask for
@@ -511,26 +524,49 @@ class App:
 
         self.feed = feed
         self.callers = Callers(people)
-        self.endpoints = [
+        tokens = Tokens(database, people, audit, lambda: logins.reconsider(), clock)
+        logins: Logins = Logins(tokens, self.callers)
+        self.site = Site(lambda: config.current().console, lambda: self.endpoints, logins, problems)
+        conversations, watchers = Conversations(local_chats, sessions, people), Watchers(feed, clock)
+        endpoints = [
+            *AttachApi(conversations, watchers, events, chat_log, outcomes, tracker, feed, clock).endpoints(),
+            *TokenApi(tokens, agents, self.site.listen, serving).endpoints(),
+            *DeliveryApi(database, outbox, audit).endpoints(),
+            *EditingApi(agent_admin).endpoints(),
+            *MarkdownApi().endpoints(),
             *ChatApi(
-                wirings, local_chats, intake, outcomes, tracker, chat_log, feed, files, clock
+                wirings,
+                local_chats,
+                conversations,
+                watchers,
+                intake,
+                outcomes,
+                tracker,
+                chat_log,
+                feed,
+                files,
+                clock,
             ).endpoints(),
             *FileApi(files).endpoints(),
-            *AdminApi(board, agent_admin, session_admin, ModelAdmin(config, gateway)).endpoints(),
+            *AdminApi(
+                board, agent_admin, session_admin, ModelAdmin(config, gateway), conversations
+            ).endpoints(),
             *AccessApi(people_admin, strangers, approvals, audit, feed, clock).endpoints(),
             *RoomApi(room_admin, explainer, chat_log).endpoints(),
-            *HistoryApi(sessions, events, search, costs, feed, clock).endpoints(),
+            *HistoryApi(sessions, events, search, costs).endpoints(),
             *ReachApi(
                 ReachAdmin(database, agents, profiles, credentials, secrets, people, audit)
             ).endpoints(),
             *ChannelApi(channel_admin).endpoints(),
             *TaskApi(tasks, planner, agents, local_chats, feed, clock).endpoints(),
         ]
+        self.endpoints: list[Endpoint] = describing(endpoints)
         self._config = config
         self._gateway = gateway
         self._supervisor = supervisor
         self._deliveries = Workers("delivery", chat_bell, courier.serve_chat, problems, clock)
-        self._background: list[Workers | Hub] = [
+        self._background: list[Workers | Hub | Site] = [
+            self.site,
             Workers("timer", timer_bell, Timers(timed, clock).serve, problems, clock),
             Workers(
                 "direct chats",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pydantic
 
-from host.access.settings import AccessSettings
+from host.access.settings import AccessSettings, ConsoleSettings
 from host.agents.settings import ZoneName
 from host.channels.settings import ChannelEntry, ChannelName, WebhookSettings
 from host.egress.settings import SearchSettings
@@ -32,6 +32,7 @@ class Config(ModelSettings):
     sessions: SessionSettings = SessionSettings()
     delegation: DelegationSettings = DelegationSettings()
     access: AccessSettings = AccessSettings()
+    console: ConsoleSettings = ConsoleSettings()
     docker: DockerSettings = DockerSettings()
 
 

@@ -31,3 +31,11 @@ class Forbidden(BerthError):
 
 class Gone(BerthError):
     """It existed, and is no longer kept."""
+
+
+class Unauthorized(BerthError):
+    """It is not known who asks."""
+
+
+class TooOften(BerthError):
+    """It may be tried again later."""

@@ -74,6 +74,7 @@ async def _serve(app: App, home: Home, stop: asyncio.Event, options: Options) ->
                 log.info("host.draining")
         finally:
             app.feed.close()
+            await app.site.close()
     log.info("host.stopped")
 
 

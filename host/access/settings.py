@@ -2,7 +2,14 @@
 
 from pydantic import Field
 
+from host.gateway.settings import BaseUrl
 from host.storage.edited import Section
+
+
+class ConsoleSettings(Section):
+    host: str = "127.0.0.1"
+    port: int = Field(default=8788, ge=0, le=65535)
+    url: BaseUrl | None = None  # at which browsers reach it, if that is another
 
 
 class AccessSettings(Section):

@@ -9,10 +9,11 @@ from typing import Generic, TypeVar
 
 from host.agents.groups import AgentGroup
 from host.agents.settings import AgentSettings
+from host.errors import TooLarge
 from host.problems import Problems
 from host.storage.database import Database
 from host.storage.durable import replacing
-from host.storage.edited import BrokenFile, EditedFile, parse_json, read_text
+from host.storage.edited import MAX_EDITED_BYTES, BrokenFile, EditedFile, parse_json, read_text
 
 T = TypeVar("T")
 
@@ -69,9 +70,10 @@ class Profiles:
             + "\n"
         )
         parse_settings(path, text)
-        with replacing(path.resolve()) as draft:
-            draft.write_text(text, encoding="utf-8")
-            draft.chmod(0o644)
+        _write(path, text)
+
+    def instruct(self, group: AgentGroup, instructions: str) -> None:
+        _write(group.folder / INSTRUCTIONS_FILE, instructions)
 
     def allow_host(self, group: AgentGroup, pattern: str) -> None:
         egress = self.as_written(group).egress
@@ -85,6 +87,14 @@ class Profiles:
     def forget(self, group: AgentGroup) -> None:
         for file in self._files.pop(group, ()):
             self._problems.clear(file.subject)
+
+
+def _write(path: Path, text: str) -> None:
+    if len(text.encode()) > MAX_EDITED_BYTES:
+        raise TooLarge(f"{path.name} would be over the limit of {MAX_EDITED_BYTES // 1024} KiB.")
+    with replacing(path.resolve()) as draft:
+        draft.write_text(text, encoding="utf-8")
+        draft.chmod(0o644)
 
 
 class GroupFile(Generic[T]):

@@ -12,6 +12,7 @@ from host.admin.sessions import SessionAdmin, SessionDetail, SessionSummary
 from host.admin.status import Status, StatusBoard
 from host.api.endpoint import Endpoint, Input, Limit
 from host.gateway.settings import ModelName, ProviderSettings, SecretName
+from host.routing.conversations import Conversations
 
 
 class NewAgent(Input):
@@ -41,6 +42,7 @@ class AdminApi:
     agents: AgentAdmin
     sessions: SessionAdmin
     models: ModelAdmin
+    conversations: Conversations
 
     def endpoints(self) -> list[Endpoint]:
         return [
@@ -51,7 +53,7 @@ class AdminApi:
             Endpoint("GET", "/v1/agents/{agent}", self.show_agent),
             Endpoint("DELETE", "/v1/agents/{agent}", self.delete_agent),
             Endpoint("GET", "/v1/sessions", self.list_sessions),
-            Endpoint("GET", "/v1/sessions/{session}", self.show_session),
+            Endpoint("GET", "/v1/sessions/{session}", self.show_session, needs=Rank.MEMBER),
             Endpoint("POST", "/v1/sessions/{session}/restart", self.restart_session),
             Endpoint("PUT", "/v1/sessions/{session}/provider", self.set_provider),
         ]
@@ -77,8 +79,8 @@ class AdminApi:
     async def list_sessions(self, query: SessionQuery) -> list[SessionSummary]:
         return self.sessions.latest(query.agent, query.limit)
 
-    async def show_session(self, session: str) -> SessionDetail:
-        return self.sessions.detail(session)
+    async def show_session(self, actor: str, session: str) -> SessionDetail:
+        return self.sessions.detail(self.conversations.session(actor, session).id)
 
     async def restart_session(self, session: str) -> SessionDetail:
         return await self.sessions.restart(session)

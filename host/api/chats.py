@@ -7,8 +7,9 @@ import pydantic
 from aiohttp import web
 
 from agent_runner.protocol.codec import LARGEST_NUMBER
+from host.access.people import Rank
 from host.api.endpoint import Endpoint, Input, Wait
-from host.api.streams import KEEP_ALIVE, KEEP_ALIVE_SECONDS, new_stream, sse
+from host.api.streams import EVENT_STREAM, KEEP_ALIVE, KEEP_ALIVE_SECONDS, new_stream, sse
 from host.channels.channel import Address, Incoming, chat_id
 from host.channels.local import LOCAL, NAME, NAME_RULE, OWNER
 from host.chats.wirings import Wirings
@@ -16,10 +17,12 @@ from host.clock import Clock
 from host.errors import Forbidden, Invalid, NotFound
 from host.history.chat_log import Button, ChatLog, Logged
 from host.history.feed import Feed
+from host.routing.conversations import Conversations
 from host.routing.intake import Intake
 from host.routing.local_chats import LocalChats
 from host.routing.outcomes import Accepted, Outcome, Outcomes
 from host.routing.progress import State, Tracker
+from host.sessions.watchers import Watchers
 from host.storage.files import Attachment, FileStore
 
 MAX_PAGE = 1000
@@ -47,6 +50,13 @@ class FileReference(Input):
     name: str
 
 
+class Seat(Input):
+    """An attached client."""
+
+    session: str
+    client: Name
+
+
 class NewMessage(Input):
     id: Name
     text: str
@@ -55,6 +65,7 @@ class NewMessage(Input):
     reply_to: Name | None = None
     mention: bool = False
     attachments: tuple[FileReference, ...] = ()
+    attached: Seat | None = None  # then it must hold the input lock
 
 
 class PageQuery(Wait):
@@ -138,6 +149,8 @@ class ProgressView:
 class ChatApi:
     wirings: Wirings
     local_chats: LocalChats
+    conversations: Conversations
+    watchers: Watchers
     intake: Intake
     outcomes: Outcomes
     tracker: Tracker
@@ -150,10 +163,10 @@ class ChatApi:
         return [
             Endpoint("GET", "/v1/chats/{chat}", self.show),
             Endpoint("PUT", "/v1/chats/{chat}", self.connect),
-            Endpoint("POST", "/v1/chats/{chat}/messages", self.post, 202),
-            Endpoint("GET", "/v1/chats/{chat}/messages", self.page),
-            Endpoint("GET", "/v1/chats/{chat}/messages/{message}", self.progress),
-            Endpoint("GET", "/v1/chats/{chat}/events", self.events),
+            Endpoint("POST", "/v1/chats/{chat}/messages", self.post, 202, Rank.MEMBER),
+            Endpoint("GET", "/v1/chats/{chat}/messages", self.page, needs=Rank.MEMBER),
+            Endpoint("GET", "/v1/chats/{chat}/messages/{message}", self.progress, needs=Rank.MEMBER),
+            Endpoint("GET", "/v1/chats/{chat}/events", self.events, needs=Rank.MEMBER, produces=EVENT_STREAM),
         ]
 
     async def show(self, chat: str) -> ChatView:
@@ -169,7 +182,9 @@ class ChatApi:
     async def post(self, actor: str, chat: str, body: NewMessage) -> Receipt:
         if body.sender and actor != OWNER:
             raise Forbidden("Only the owner on the host's socket may name another sender.")
-        key, sender = _local(chat), f"{LOCAL}:{body.sender}" if body.sender else actor
+        key, sender = self._open(actor, chat), f"{LOCAL}:{body.sender}" if body.sender else actor
+        if body.attached and not self.outcomes.find(key, LOCAL, body.id):
+            self.watchers.require_lock(body.attached.session, body.attached.client, actor)
         files = tuple(
             Attachment(file.id, file.name, self.files.path(file.id).stat().st_size)
             for file in body.attachments
@@ -182,8 +197,8 @@ class ChatApi:
         accepted = await self.intake.accept(incoming)
         return Receipt(body.id, accepted.n, accepted.repeat, accepted.outcome)
 
-    async def page(self, chat: str, query: PageQuery) -> Page:
-        key, deadline = _local(chat), self.clock.monotonic() + query.seconds
+    async def page(self, actor: str, chat: str, query: PageQuery) -> Page:
+        key, deadline = self._open(actor, chat), self.clock.monotonic() + query.seconds
         after = max(query.after, self.chat_log.before_last(key, query.last) if query.last else 0)
         with self.feed.follow(key) as follower:
             while not (page := self.chat_log.page(key, after, query.limit)):
@@ -191,8 +206,8 @@ class ChatApi:
                     break
         return Page([MessageView.of(logged) for logged in page])
 
-    async def progress(self, chat: str, message: str, query: Wait) -> ProgressView:
-        key, deadline = _local(chat), self.clock.monotonic() + query.seconds
+    async def progress(self, actor: str, chat: str, message: str, query: Wait) -> ProgressView:
+        key, deadline = self._open(actor, chat), self.clock.monotonic() + query.seconds
         with self.feed.follow(key) as follower:
             accepted = self._find(key, message)
             while (progress := self.tracker.progress(key, accepted)).state == "working":
@@ -200,9 +215,11 @@ class ChatApi:
                     break
         return ProgressView(message, accepted.n, progress.state, progress.detail)
 
-    async def events(self, chat: str, query: EventsQuery, request: web.Request) -> web.StreamResponse:
+    async def events(
+        self, actor: str, chat: str, query: EventsQuery, request: web.Request
+    ) -> web.StreamResponse:
         """Server-sent events: each `message` after `after`, `live` output, and `settled` for `until`."""
-        key = _local(chat)
+        key = self._open(actor, chat)
         awaited = self._find(key, query.until) if query.until else None
         after = self.chat_log.last_n(key) if query.after is None else query.after
         response = new_stream()
@@ -225,6 +242,10 @@ class ChatApi:
                     return response
                 else:
                     await follower.wait(self.clock, self.clock.monotonic() + KEEP_ALIVE_SECONDS)
+
+    def _open(self, actor: str, chat: str) -> str:
+        self.conversations.require_chat(actor, key := _local(chat))
+        return key
 
     def _find(self, key: str, message: str) -> Accepted:
         if (accepted := self.outcomes.find(key, LOCAL, message)) is None:

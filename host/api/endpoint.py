@@ -19,6 +19,8 @@ from host.access.people import Rank
 from host.errors import Invalid, TooLarge
 from host.storage.edited import describe
 
+JSON = "application/json"
+BYTES = "application/octet-stream"
 MAX_WAIT_SECONDS = 300
 MAX_BODY_BYTES = 8 * MIB  # the longest message, with every character escaped
 
@@ -50,9 +52,10 @@ class Endpoint:
     path: str
     handler: Callable[..., Awaitable[object]]
     status: int = 200
-    needs: Rank = (
-        Rank.ADMIN
-    )  # with any agent; a handler that asks for less must check the particular one itself
+    # With any agent. A handler that asks for less than ADMIN must check the particular one itself.
+    needs: Rank = Rank.ADMIN
+    consumes: str = JSON
+    produces: str = JSON
 
     def route(self, admit: Admit) -> web.RouteDef:
         wanted = typing.get_type_hints(self.handler)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from aiohttp import web
 
 from agent_runner.protocol.messages import MIB, is_file_name
-from host.api.endpoint import Endpoint, Input
+from host.access.people import Rank
+from host.api.endpoint import BYTES, Endpoint, Input
 from host.errors import Invalid
 from host.storage.files import Attachment, FileStore, check_size
 
@@ -21,8 +22,8 @@ class FileApi:
 
     def endpoints(self) -> list[Endpoint]:
         return [
-            Endpoint("POST", "/v1/files", self.upload, 201),
-            Endpoint("GET", "/v1/files/{file}", self.download),
+            Endpoint("POST", "/v1/files", self.upload, 201, Rank.MEMBER, consumes=BYTES),
+            Endpoint("GET", "/v1/files/{file}", self.download, needs=Rank.MEMBER, produces=BYTES),
         ]
 
     async def upload(self, query: Upload, request: web.Request) -> Attachment:
@@ -35,5 +36,10 @@ class FileApi:
             return await asyncio.to_thread(draft.keep)
 
     async def download(self, file: str) -> web.FileResponse:
-        headers = {"Content-Type": "application/octet-stream", "X-Content-Type-Options": "nosniff"}
+        """Its id is the hash of its content, so only one who was given the file can name it."""
+        headers = {
+            "Content-Type": BYTES,
+            "Content-Disposition": "attachment",
+            "X-Content-Type-Options": "nosniff",
+        }
         return web.FileResponse(self.files.path(file), headers=headers)

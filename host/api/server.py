@@ -7,7 +7,18 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from host.api.endpoint import MAX_BODY_BYTES, Admit, Endpoint
-from host.errors import BerthError, Conflict, Forbidden, Gone, Invalid, NotFound, TooLarge, Unavailable
+from host.errors import (
+    BerthError,
+    Conflict,
+    Forbidden,
+    Gone,
+    Invalid,
+    NotFound,
+    TooLarge,
+    TooOften,
+    Unauthorized,
+    Unavailable,
+)
 from host.home import Home
 from host.logs import Log
 from host.storage.faults import describe_fault, is_disk_fault
@@ -18,11 +29,13 @@ SHUTDOWN_SECONDS = 1.0
 BACKLOG = 1024
 STATUSES = (
     (Invalid, 400),
+    (Unauthorized, 401),
     (Forbidden, 403),
     (NotFound, 404),
     (Conflict, 409),
     (Gone, 410),
     (TooLarge, 413),
+    (TooOften, 429),
     (Unavailable, 502),
 )
 
@@ -44,12 +57,16 @@ async def errors_as_json(request: web.Request, handler: Handler) -> web.StreamRe
     return web.json_response({"error": message}, status=status)
 
 
+def application(endpoints: Iterable[Endpoint], admit: Admit) -> web.Application:
+    made = web.Application(middlewares=[errors_as_json], client_max_size=MAX_BODY_BYTES)
+    made.add_routes(endpoint.route(admit) for endpoint in endpoints)
+    return made
+
+
 @contextlib.asynccontextmanager
 async def serving(home: Home, endpoints: Iterable[Endpoint], admit: Admit) -> AsyncIterator[None]:
     """The caller must hold the home's lock, which proves that a socket lying there is a dead host's."""
-    application = web.Application(middlewares=[errors_as_json], client_max_size=MAX_BODY_BYTES)
-    application.add_routes(endpoint.route(admit) for endpoint in endpoints)
-    runner = web.AppRunner(application, access_log=None, shutdown_timeout=SHUTDOWN_SECONDS)
+    runner = web.AppRunner(application(endpoints, admit), access_log=None, shutdown_timeout=SHUTDOWN_SECONDS)
     await runner.setup()
     try:
         home.socket.unlink(missing_ok=True)

@@ -5,11 +5,12 @@ from aiohttp import web
 from host.api.endpoint import to_json
 
 KEEP_ALIVE_SECONDS = 15.0  # a write is the only way to learn that a follower has gone
+EVENT_STREAM = "text/event-stream"
 KEEP_ALIVE = b":\n\n"
 
 
 def new_stream() -> web.StreamResponse:
-    return web.StreamResponse(headers={"Content-Type": "text/event-stream", "Cache-Control": "no-store"})
+    return web.StreamResponse(headers={"Content-Type": EVENT_STREAM, "Cache-Control": "no-store"})
 
 
 def sse(name: str, data: object, number: int | None = None) -> bytes:

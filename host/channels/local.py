@@ -24,6 +24,21 @@ def direct_chat(user_id: str) -> str:
     return ADMIN_CHAT if user_id == OWNER else f"{LOCAL}:@{user_id.removeprefix(f'{LOCAL}:')}"
 
 
+def personal_chat(user_id: str, agent_id: str, name: str | None) -> str:
+    """Where a user talks with an agent, from the console or an editor. The owner's is that of `berth chat`."""
+    stem = f"{LOCAL}:{agent_id}.{name}" if name else f"{LOCAL}:{agent_id}"
+    return stem if user_id == OWNER else stem + _mark(user_id)
+
+
+def is_personal(chat_id: str, user_id: str) -> bool:
+    return chat_id.startswith(f"{LOCAL}:") and chat_id.endswith(_mark(user_id))
+
+
+def _mark(user_id: str) -> str:
+    """A user's id may hold characters that a chat's name may not."""
+    return f"@{hashlib.sha256(user_id.encode()).hexdigest()[:16]}"
+
+
 class LocalChannel:
     async def send(self, message: Outgoing) -> Sent:
         """There is nowhere to send it: clients read chat history.

@@ -8,12 +8,15 @@ import click
 
 from host import __version__
 from host.cli.commands import (
+    acp,
     agent,
     approval,
     audit,
     channel,
     chat,
+    console,
     costs,
+    delivery,
     doctor,
     logs,
     people,
@@ -30,6 +33,7 @@ from host.cli.output import warn
 from host.errors import BerthError
 
 COMMANDS = (
+    acp.acp,
     agent.agent,
     approval.approval,
     audit.audit,
@@ -37,6 +41,10 @@ COMMANDS = (
     channel.channel,
     chat.chat,
     chat.send,
+    console.console,
+    console.openapi,
+    console.token,
+    delivery.delivery,
     costs.budget,
     costs.search,
     costs.usage,

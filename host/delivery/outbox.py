@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from host.clock import Clock
+from host.errors import NotFound
 from host.history.chat_log import Button, Message, MessageKind
 from host.storage.database import Database, Value
 from host.workers import Bell
@@ -54,6 +55,16 @@ class Fate:
     status: str
     n: int | None
     error: str | None
+
+
+@dataclass(frozen=True)
+class FailedDelivery:
+    id: int
+    chat: str
+    sender: str
+    text: str  # its start
+    error: str
+    created_at: str
 
 
 class Outbox:
@@ -179,6 +190,20 @@ class Outbox:
         sql = """UPDATE outbox SET status = 'failed', error = ?
                  WHERE status = 'pending' AND instr(messaging_group_id, ?) = 1"""
         self._database.run(sql, error, f"{channel}:")
+
+    def failed(self, limit: int) -> list[FailedDelivery]:
+        sql = """SELECT id, messaging_group_id, sender_id, substr(text, 1, 300), error, created_at FROM outbox
+                 WHERE status = 'failed' ORDER BY id DESC LIMIT ?"""
+        return self._database.all(FailedDelivery, sql, limit)
+
+    def get_failed(self, row_id: str) -> Queued:
+        if found := self._select("id = ? AND status = 'failed'", row_id):
+            return found[0]
+        raise NotFound(f"There is no failed delivery {row_id[:20]!r}. `berth delivery list` shows them.")
+
+    def discard(self, queued: Queued) -> None:
+        """The row stays, so that its key is never queued again."""
+        self._database.run("UPDATE outbox SET status = 'discarded', text = '' WHERE id = ?", queued.id)
 
     def mark_failed(self, queued: Queued, error: str) -> None:
         self._database.run("UPDATE outbox SET status = 'failed', error = ? WHERE id = ?", error, queued.id)

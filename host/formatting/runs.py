@@ -34,8 +34,14 @@ class Run:
 
 
 def parse(markdown: str) -> list[Run]:
+    runs = _joined(_blocks(root.children, "", "\n\n")) if (root := syntax(markdown)) else []
+    return runs if any(run.text.strip() for run in runs) else [Run(markdown)]
+
+
+def syntax(markdown: str) -> SyntaxTreeNode | None:
+    """None if it is too large or too deep, and must be shown as it is."""
     if len(markdown) > MAX_PARSED_CHARACTERS:
-        return [Run(markdown)]
+        return None
     parser = MarkdownIt("commonmark", {"html": False, "linkify": True, "maxNesting": 40})
     parser.enable(["table", "strikethrough", "linkify"]).disable("reference")
     assert parser.linkify is not None
@@ -44,8 +50,7 @@ def parse(markdown: str) -> list[Run]:
     _keep_ragged_tables(tokens, markdown)
     levels = [each.level for token in tokens for each in (token, *(token.children or ()))]
     is_too_much = len(levels) > MAX_TOKENS or max(levels, default=0) >= 38
-    runs = [] if is_too_much else _joined(_blocks(SyntaxTreeNode(tokens).children, "", "\n\n"))
-    return runs if any(run.text.strip() for run in runs) else [Run(markdown)]
+    return None if is_too_much else SyntaxTreeNode(tokens)
 
 
 def _blocks(nodes: Sequence[SyntaxTreeNode], indent: str, gap: str) -> Iterator[Run]:
@@ -102,7 +107,7 @@ def _inline(node: SyntaxTreeNode, style: Run, indent: str) -> Iterator[Run]:
                 yield Run(f"\n{indent}")
             case "link" | "image":
                 yield from _link(child, style, indent)
-            case "em" | "strong" if _is_spelling(child):
+            case "em" | "strong" if is_spelling(child):
                 yield replace(style, text=f"{child.markup}{child.children[0].content}{child.markup}")
             case kind:
                 bold, italic = style.bold or kind == "strong", style.italic or kind == "em"
@@ -113,7 +118,7 @@ def _inline(node: SyntaxTreeNode, style: Run, indent: str) -> Iterator[Run]:
                 )
 
 
-def _is_spelling(node: SyntaxTreeNode) -> bool:
+def is_spelling(node: SyntaxTreeNode) -> bool:
     """Whether its marks are part of what is written, as in 2*3*4 and __init__."""
     if [child.type for child in node.children] != ["text"]:
         return False

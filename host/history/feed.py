@@ -52,8 +52,13 @@ class Feed:
         self._taps.append(listener)
 
     @contextlib.contextmanager
-    def follow(self, chat_id: str, *, live: bool = False) -> Iterator[Follower]:
+    def follow(
+        self, chat_id: str, *, live: bool = False, beside: Follower | None = None
+    ) -> Iterator[Follower]:
+        """With `beside`, news also wakes that other follower."""
         follower = Follower(wants_live=live, closed=self._closed)
+        if beside:
+            follower.news = beside.news
         self._followers.setdefault(chat_id, set()).add(follower)
         try:
             yield follower

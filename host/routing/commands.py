@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from host.access.people import People, Rank
 from host.audit import Audit
+from host.channels.local import is_personal
 from host.chats.wirings import Wiring
 from host.delivery.outbox import Outbox, Place
 from host.errors import BerthError
@@ -105,5 +106,7 @@ class Commands:
     def _needs(self, command: Command, call: Call, wiring: Wiring) -> Rank:
         if command.in_own_chat is None or wiring.session_mode == "agent-shared":
             return command.needs
-        is_own = any(user.direct_chat == call.place.chat_id for user in self.people.users(call.user_id))
+        is_own = is_personal(call.place.chat_id, call.user_id) or any(
+            user.direct_chat == call.place.chat_id for user in self.people.users(call.user_id)
+        )
         return command.in_own_chat if is_own else command.needs

@@ -1,5 +1,6 @@
 import contextlib
 import json
+import sys
 
 import click
 
@@ -12,7 +13,7 @@ from host.literals import literal_block
 
 @click.group()
 def session() -> None:
-    """Inspect and restart sessions."""
+    """Inspect, attach to and restart sessions."""
 
 
 @session.command("list")
@@ -81,6 +82,28 @@ def export(session_id: str, form: str, as_json: bool) -> None:
             who, text = describe(event)
             body = literal_block(text) if who.startswith("tool ") else text
             say(json.dumps(event) if form == "jsonl" else f"**{who}**, {event['timestamp']}\n\n{body}\n")
+
+
+@session.command()
+@click.argument("session_id", metavar="ID")
+@click.option("--lines", "-n", type=click.IntRange(0), default=20, show_default=True)
+@click.option("--take", is_flag=True, help="Take the input lock over at once.")
+def attach(session_id: str, lines: int, take: bool) -> None:
+    """Watch a session, beside other clients, and write in it while you hold the input lock.
+
+    /take takes the lock over, and Ctrl-D leaves. With piped input it sends each line, and then leaves.
+    """
+    from host.cli.chat.attached import Attached
+    from host.cli.chat.seat import Seat
+
+    with visiting(serving=True) as visit:
+        found = visit.client.get("sessions", session_id)
+        channel, _, chat = (found["chat"] or "").partition(":")
+        with Seat(
+            visit, found["id"], "terminal", chat if channel == "local" else None, found["thread"]
+        ) as seat:
+            seat.beat(take=take)
+            sys.exit(0 if Attached(seat).run(lines) else 1)
 
 
 @session.command()

@@ -1,0 +1,186 @@
+"""Attaching to a session: one stream with all that a client shows, and the input lock."""
+
+import contextlib
+from dataclasses import dataclass
+from typing import Annotated
+
+import pydantic
+from aiohttp import web
+
+from host.access.people import Rank
+from host.api.chats import MAX_PAGE, Cursor, MessageView, Name, ProgressView
+from host.api.endpoint import Endpoint, Input
+from host.api.history import EventsQuery
+from host.api.streams import EVENT_STREAM, KEEP_ALIVE, KEEP_ALIVE_SECONDS, new_stream, sse
+from host.channels.local import LOCAL, NAME, NAME_RULE
+from host.clock import Clock
+from host.errors import Gone, Invalid, NotFound
+from host.history.chat_log import ChatLog
+from host.history.event_log import EventLog
+from host.history.feed import Feed, Follower
+from host.routing.conversations import Conversation, Conversations
+from host.routing.outcomes import Accepted, Outcomes
+from host.routing.progress import Tracker
+from host.sessions.registry import Session
+from host.sessions.watchers import ClientKind, LockWish, Watcher, Watchers
+from host.storage.edited import matching
+
+
+class NewConversation(Input):
+    agent: str
+    name: (
+        Annotated[
+            str,
+            pydantic.AfterValidator(matching(r"[A-Za-z0-9_-]{1,40}", "up to 40 letters, digits, - and _")),
+        ]
+        | None
+    ) = None
+
+
+class Heartbeat(Input):
+    kind: ClientKind = "other"
+    lock: LockWish = "want"
+
+
+class StreamQuery(EventsQuery):
+    messages_after: Cursor | None = None  # with either of these, the chat's messages come too
+    messages_last: Cursor | None = None
+    until: Name | None = None
+
+
+@dataclass
+class Place:
+    """How far one stream has got."""
+
+    session: Session
+    seq: int
+    n: int | None
+    clients: list[Watcher]
+    wants_state: bool
+    is_busy: bool = False
+    is_current: bool = False  # whether it has caught up
+
+
+@dataclass(frozen=True)
+class AttachApi:
+    conversations: Conversations
+    watchers: Watchers
+    events: EventLog
+    chat_log: ChatLog
+    outcomes: Outcomes
+    tracker: Tracker
+    feed: Feed
+    clock: Clock
+
+    def endpoints(self) -> list[Endpoint]:
+        member = Rank.MEMBER
+        return [
+            Endpoint("POST", "/v1/conversations", self.open_conversation, needs=member),
+            Endpoint(
+                "GET", "/v1/sessions/{session}/stream", self.stream, needs=member, produces=EVENT_STREAM
+            ),
+            Endpoint("GET", "/v1/sessions/{session}/clients", self.list_clients, needs=member),
+            Endpoint("PUT", "/v1/sessions/{session}/clients/{client}", self.beat, needs=member),
+            Endpoint("DELETE", "/v1/sessions/{session}/clients/{client}", self.leave, needs=member),
+        ]
+
+    async def open_conversation(self, actor: str, body: NewConversation) -> Conversation:
+        """The caller's own chat and session with an agent, made if need be."""
+        return self.conversations.open(actor, body.agent, body.name)
+
+    async def list_clients(self, actor: str, session: str) -> list[Watcher]:
+        return self.watchers.of(self.conversations.session(actor, session).id)
+
+    async def beat(self, actor: str, session: str, client: str, body: Heartbeat) -> list[Watcher]:
+        """Attach, or stay attached for another 30 s."""
+        if not NAME.fullmatch(client):
+            raise Invalid(f"A client's id {NAME_RULE}.")
+        return self.watchers.beat(
+            self.conversations.session(actor, session).id, client, body.kind, actor, body.lock
+        )
+
+    async def leave(self, actor: str, session: str, client: str) -> None:
+        self.watchers.leave(self.conversations.session(actor, session).id, client, actor)
+
+    async def stream(
+        self, actor: str, session: str, query: StreamQuery, request: web.Request
+    ) -> web.StreamResponse:
+        """Server-sent events: each `update`, with its seq as the id, and `live`, `message`, `clients` and `state`."""
+        found = self.conversations.session(actor, session)
+        place, awaited = (
+            self._start(found, query, request.headers.get("Last-Event-ID")),
+            self._awaited(found, query),
+        )
+        response = new_stream()
+        with (
+            self.feed.follow(found.id, live=True) as follower,
+            self.feed.follow(found.chat_id or "", live=True, beside=follower) as of_chat,
+            contextlib.suppress(Gone),  # the client hears why when it reconnects
+        ):
+            await response.prepare(request)
+            while self.conversations.sessions.find(found.id):
+                # All is read before anything is written, so `settled` cannot overtake what it follows.
+                before = (place.seq, place.n)
+                news = self._news(place, follower, of_chat)
+                is_quiet = before == (place.seq, place.n)
+                news += self._state(place) if is_quiet else b""
+                if is_quiet and awaited and (settled := self._settled(found, query, awaited)):
+                    await response.write(news + settled)
+                    break
+                await response.write(news or KEEP_ALIVE)
+                if is_quiet and follower.closed:
+                    break
+                if is_quiet:
+                    wake_at = min(
+                        self.clock.monotonic() + KEEP_ALIVE_SECONDS, self.watchers.next_lapse(found.id)
+                    )
+                    await follower.wait(self.clock, wake_at)
+        return response
+
+    def _start(self, session: Session, query: StreamQuery, resumed: str | None) -> Place:
+        if resumed and not (resumed.isascii() and resumed.isdecimal() and len(resumed) < 18):
+            raise Invalid("Last-Event-ID must be an event's number.")
+        seq = (EventsQuery(after=int(resumed)) if resumed else query).start(self.events, session.id)
+        self.events.page(session.id, seq, 0)  # a number behind the horizon gets an error, not a stream
+        n = query.messages_after
+        if n is None and query.messages_last is not None:
+            n = self.chat_log.before_last(session.chat_id or "", query.messages_last)
+        return Place(session, seq, n if session.chat_id else None, [], wants_state=n is not None)
+
+    def _awaited(self, session: Session, query: StreamQuery) -> Accepted | None:
+        found = self.outcomes.find(session.chat_id or "", LOCAL, query.until) if query.until else None
+        if query.until and found is None:
+            raise NotFound(f"The session's chat was never sent a message with the id {query.until!r}.")
+        return found
+
+    def _news(self, place: Place, follower: Follower, of_chat: Follower) -> bytes:
+        session = place.session
+        own = follower.take_live()
+        live = own + [each for each in of_chat.take_live() if each.event == "progress" and each not in own]
+        updates = self.events.page(session.id, place.seq, MAX_PAGE)
+        page = [] if place.n is None else self.chat_log.page(session.chat_id or "", place.n, MAX_PAGE)
+        place.seq = updates[-1].seq if updates else place.seq
+        place.n = page[-1].n if page else place.n
+        shown = [each for each in page if session.thread_id in (None, each.message.thread_id)]
+        news = [
+            *(sse("live", each) for each in live),
+            *(sse("update", each, each.seq) for each in updates),
+            *(sse("message", MessageView.of(each)) for each in shown),
+        ]
+        if (clients := self.watchers.of(session.id)) != place.clients:
+            place.clients = clients
+            news.append(sse("clients", clients))
+        return b"".join(news)
+
+    def _state(self, place: Place) -> bytes:
+        """Once a stream with messages has caught up, and then at each change."""
+        is_busy = bool(self.tracker.dispatches.unanswered(place.session.id, 1))
+        if not place.wants_state or (place.is_current and is_busy == place.is_busy):
+            return b""
+        place.is_current, place.is_busy = True, is_busy
+        return sse("state", {"busy": is_busy, "seq": place.seq, "n": place.n})
+
+    def _settled(self, session: Session, query: StreamQuery, awaited: Accepted) -> bytes:
+        progress = self.tracker.progress(session.chat_id or "", awaited)
+        view = ProgressView(query.until or "", awaited.n, progress.state, progress.detail)
+        return b"" if progress.state == "working" else sse("settled", view)

@@ -1,0 +1,93 @@
+"""`berth session attach`: a session's events as they happen, and a prompt for whoever holds the input lock."""
+
+import contextlib
+import sys
+import threading
+from collections.abc import Iterator
+
+import click
+
+from host.cli.chat.seat import Seat
+from host.cli.events import as_line
+from host.cli.lines import lines, piped_text
+from host.cli.output import Json, inert, say, warn
+from host.errors import BerthError
+
+
+class Attached:
+    def __init__(self, seat: Seat) -> None:
+        self._seat = seat
+        self._holder: str | None = None
+
+    def run(self, last: int) -> bool:
+        """Return whether every line was sent."""
+        if self._seat.chat is None:
+            warn("This session is not one of a local chat, so it can only be watched.")
+            with contextlib.suppress(KeyboardInterrupt):
+                self._watch(last)
+            return True
+        return self._in_terminal(last) if sys.stdin.isatty() else self._piped(last)
+
+    def _piped(self, last: int) -> bool:
+        for name, data in self._seat.follow(last):
+            self._show(name, data)
+            if name == "state":
+                break
+        is_whole = True
+        for line in lines(piped_text()):
+            try:
+                for name, data in self._seat.follow(until=sent) if (sent := self._submit(line)) else ():
+                    self._show(name, data)
+            except BerthError as error:
+                warn(f"Error: {error}")
+                is_whole = False
+        return is_whole
+
+    def _in_terminal(self, last: int) -> bool:
+        from prompt_toolkit.patch_stdout import patch_stdout
+
+        with patch_stdout(raw=True):
+            threading.Thread(target=self._watch, args=(last,), daemon=True).start()
+            for line in _typed_lines():
+                try:
+                    self._submit(line)
+                except BerthError as error:
+                    warn(f"Error: {error}")
+        return True
+
+    def _submit(self, line: str) -> str | None:
+        if line.strip() == "/take":
+            self._seat.beat(take=True)
+        elif line.strip():
+            return str(self._seat.send(line, needs_lock=line.strip() != "/stop")["id"])
+        return None
+
+    def _watch(self, last: int) -> None:
+        try:
+            for name, data in self._seat.follow(last):
+                self._show(name, data)
+        except BerthError as error:
+            warn(f"Error: {error}")
+
+    def _show(self, name: str, data: Json) -> None:
+        if name == "update":
+            say(as_line(data))
+        elif name == "message" and (data["sender"] == "berth" or data["buttons"]):  # these are no events
+            say(f"{'':>4} {data['timestamp'][11:19]} {data['sender_name']}: {data['text']}")
+        elif name == "live" and data["event"] == "progress":
+            warn(data["text"])
+        elif name == "clients" and self._seat.chat:
+            holder = next((each for each in data if each["has_input_lock"]), None)
+            if holder and holder["id"] != self._holder:
+                is_own, self._holder = holder["id"] == self._seat.id, holder["id"]
+                other = f"{holder['user']}'s {holder['kind']} holds the input lock. /take takes it over."
+                click.secho(inert("You hold the input lock." if is_own else other), dim=True, file=sys.stderr)
+
+
+def _typed_lines() -> Iterator[str]:
+    from prompt_toolkit import PromptSession
+
+    session: PromptSession[str] = PromptSession("> ", erase_when_done=True)
+    with contextlib.suppress(EOFError, KeyboardInterrupt):
+        while True:
+            yield session.prompt()

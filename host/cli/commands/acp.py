@@ -1,0 +1,18 @@
+import click
+
+from host.cli.visit import visiting
+from host.errors import BerthError
+
+
+@click.command()
+@click.option("--agent", default="main", show_default=True)
+def acp(agent: str) -> None:
+    """Serve the Agent Client Protocol on stdio, for an editor such as Zed."""
+    try:
+        from host.cli.editor.agent import serve
+    except ImportError as error:
+        raise BerthError(
+            f"It needs the extra `acp` ({error}). Run: pip install 'agent-client-protocol>=1.1,<2'"
+        ) from None
+    with visiting(serving=True) as visit:
+        serve(visit, agent)

@@ -1,0 +1,124 @@
+"""Who is calling over TCP: the bearer of a token, or a browser that has logged in.
+
+A browser's token is cut in two. One half is an HttpOnly cookie, which no script can read. The other is kept by the
+page and sent as a header. A cookie alone would not do: a browser sends it to every port of a host, so any other
+server on 127.0.0.1 could collect it.
+"""
+
+import asyncio
+import hashlib
+from collections import deque
+from dataclasses import dataclass, field
+
+import pydantic
+from aiohttp import web
+
+from host.access.people import Rank
+from host.access.tokens import BROWSER_SECONDS, Token, Tokens
+from host.api.callers import ACTING_AS, Callers
+from host.api.endpoint import Input
+from host.audit import SYSTEM
+from host.errors import Forbidden, Invalid, TooOften, Unauthorized
+
+PROOF = "Berth-Proof"
+PROOF_CHARACTERS = 32
+MAX_FAILURES = 10  # of one address in a minute
+REMEMBERED_FAILURES = 1000
+BROWSERS = (("Edg/", "Edge"), ("Firefox/", "Firefox"), ("Chrome/", "Chrome"), ("Safari/", "Safari"))
+
+
+class Code(Input):
+    code: str
+
+
+@dataclass(frozen=True)
+class Admitted:
+    token: Token
+    transport: asyncio.Transport | None
+
+
+@dataclass(frozen=True)
+class Logins:
+    tokens: Tokens
+    callers: Callers
+    failures: deque[tuple[str | None, float]] = field(
+        default_factory=lambda: deque(maxlen=REMEMBERED_FAILURES)
+    )
+    in_hand: dict[asyncio.Task[object], Admitted] = field(default_factory=dict)
+
+    def admit(self, request: web.Request, needs: Rank) -> str:
+        token = self._token(request)
+        if ACTING_AS in request.headers:
+            raise Forbidden(f"{ACTING_AS} works only on the host's socket.")
+        self.callers.checked(token.user, request, needs)
+        if task := asyncio.current_task():
+            if task not in self.in_hand:
+                task.add_done_callback(self.in_hand.pop)
+            self.in_hand[task] = Admitted(token, request.transport)
+        return token.user
+
+    def reconsider(self, *, everybody: bool = False) -> None:
+        """Cut the streams that have lost their token, or may have lost their role. Each is judged as it comes back."""
+        for task, each in self.in_hand.items():
+            is_other = task is not asyncio.current_task()
+            is_doubtful = everybody and self.callers.people.rank(each.token.user, None) < Rank.ADMIN
+            if is_other and each.transport and (is_doubtful or self.tokens.find(each.token.id) is None):
+                each.transport.abort()
+
+    async def log_in(self, request: web.Request) -> web.Response:
+        now = self.tokens.clock.monotonic()
+        if (
+            sum(address == request.remote and now - then < 60 for address, then in self.failures)
+            >= MAX_FAILURES
+        ):
+            raise TooOften("There were too many wrong logins. Try again in a minute.")
+        self.failures.append(attempt := (request.remote, now))  # before any wait, so that parallel ones count
+        try:
+            code = Code.model_validate_json(await request.content.read(1000)).code
+            browser = next(
+                (name for sign, name in BROWSERS if sign in request.headers.get("User-Agent", "")),
+                "a browser",
+            )
+            secret = self.tokens.redeem(code, browser).token
+        except pydantic.ValidationError:
+            raise Invalid('A login is {"code": CODE}.') from None
+        except Unauthorized as refusal:
+            self.tokens.audit.record(
+                "login.refused", SYSTEM, "denied", {"address": request.remote}, error=str(refusal)
+            )
+            raise
+        if attempt in self.failures:
+            self.failures.remove(attempt)
+        response = web.json_response({"proof": secret[-PROOF_CHARACTERS:]})
+        response.set_cookie(
+            _cookie(request),
+            secret[:-PROOF_CHARACTERS],
+            max_age=BROWSER_SECONDS,
+            httponly=True,
+            samesite="Strict",
+            secure=request.headers.get("Origin", "").startswith("https:"),
+        )
+        return response
+
+    async def log_out(self, request: web.Request) -> web.Response:
+        token = self._token(request)
+        self.tokens.revoke(token.user, token.id)
+        response = web.Response(status=204)
+        response.del_cookie(_cookie(request))
+        return response
+
+    def _token(self, request: web.Request) -> Token:
+        scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
+        if scheme.lower() == "bearer":
+            return self.tokens.check(secret.strip(), "api")
+        if proof := request.headers.get(PROOF):
+            cookie = request.cookies.get(_cookie(request), "")
+            return self.tokens.check(cookie + proof[:PROOF_CHARACTERS], "browser")
+        raise Unauthorized(
+            "Log in with `berth console`, or send a token from `berth token create` as a Bearer."
+        )
+
+
+def _cookie(request: web.Request) -> str:
+    """Two homes on one machine must not overwrite each other's."""
+    return f"berth-{hashlib.sha256(request.host.encode(errors='replace')).hexdigest()[:8]}"

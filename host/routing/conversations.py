@@ -1,0 +1,46 @@
+"""A user's own conversations with agents, and who may see a chat or a session through the API."""
+
+from dataclasses import dataclass
+
+from host.access.people import People, Rank
+from host.channels.channel import split_chat_id
+from host.channels.local import OWNER, is_personal, personal_chat
+from host.routing.local_chats import LocalChats
+from host.sessions.registry import Session, Sessions
+
+
+@dataclass(frozen=True)
+class Conversation:
+    agent: str
+    chat: str  # its name on the local channel
+    session: str
+
+
+@dataclass(frozen=True)
+class Conversations:
+    local_chats: LocalChats
+    sessions: Sessions
+    people: People
+
+    def open(self, actor: str, agent_id: str, name: str | None) -> Conversation:
+        self.people.require(actor, Rank.MEMBER, agent_id, f"talk with {agent_id[:64]}")
+        chats, agent = self.local_chats, self.local_chats.agents.get(agent_id)
+        chat_id = personal_chat(actor, agent.id, name)
+        with chats.database.transaction():
+            chats.chats.ensure(chat_id, None if actor == OWNER else f"{actor} with {agent.id}")
+            chats.connect(actor, chat_id, agent.id)
+            wiring = chats.wirings.find(chat_id, agent.id)
+            assert wiring is not None
+            return Conversation(agent.id, split_chat_id(chat_id)[1], self.sessions.of_wiring(wiring, None).id)
+
+    def require_chat(self, actor: str, chat_id: str) -> None:
+        if not is_personal(chat_id, actor):
+            self.people.require(actor, Rank.ADMIN, None, f"use the chat {chat_id}")
+
+    def session(self, actor: str, session_id: str) -> Session:
+        found = self.sessions.find(session_id)
+        if found and is_personal(found.chat_id or "", actor):
+            self.people.require(actor, Rank.MEMBER, found.agent_id, f"see {found.id}")
+        else:
+            self.people.require(actor, Rank.ADMIN, None, f"see {session_id[:80]}")
+        return found or self.sessions.get(session_id)
