@@ -24,9 +24,11 @@ from host.admin.channels import ChannelAdmin
 from host.admin.costs import CostAdmin
 from host.admin.explain import Explainer
 from host.admin.models import ModelAdmin
+from host.admin.mounts import MountAdmin
 from host.admin.people import PeopleAdmin
 from host.admin.rooms import RoomAdmin
 from host.admin.sessions import SessionAdmin
+from host.admin.skills import SkillAdmin
 from host.admin.status import StatusBoard
 from host.agents.groups import MAIN, AgentGroups
 from host.agents.profiles import Profiles
@@ -36,8 +38,10 @@ from host.api.callers import Callers
 from host.api.channels import ChannelApi
 from host.api.chats import ChatApi
 from host.api.files import FileApi
+from host.api.folders import FolderApi
 from host.api.history import HistoryApi
 from host.api.rooms import RoomApi
+from host.api.skills import SkillApi
 from host.api.tasks import TaskApi
 from host.audit import TIMER as AUDIT_TIMER
 from host.audit import Audit
@@ -56,6 +60,11 @@ from host.connections.state import ChannelState
 from host.delivery.alerts import Alerts
 from host.delivery.courier import Courier
 from host.delivery.outbox import Outbox
+from host.folders.errands import Errands
+from host.folders.grounds import Grounds
+from host.folders.mounts import Mounts
+from host.folders.records import WorktreeRecords
+from host.folders.worktrees import Worktrees
 from host.gateway.budgets import Budgets
 from host.gateway.gateway import Gateway
 from host.gateway.images import Images
@@ -113,6 +122,7 @@ from host.sessions.services import Services
 from host.sessions.setbacks import Setbacks
 from host.sessions.shift import ShiftParts
 from host.sessions.supervisor import Supervisor
+from host.skills.shelf import Shelf
 from host.storage.database import Database
 from host.storage.files import FileStore
 from host.timers import Timed, Timers
@@ -182,6 +192,12 @@ class App:
         )
         judge = Judge(agents, dispatches, destinations, delegations, outbox, chat_log)
         delayed = DelayedMessages(database, outbox, sessions, destinations, zone_of, timer_bell, clock)
+        shelf, worktree_records = Shelf(problems, sandbox.isolated), WorktreeRecords(database, home.worktrees)
+        services.briefings.append(shelf.briefing)
+        mounts = Mounts(
+            *(home, database, lambda: config.current().mount_roots, agents, profiles, worktree_records),
+            *(audit, problems, sandbox.isolated),
+        )
         shift_parts = ShiftParts(
             sandbox=sandbox,
             gateway=gateway,
@@ -203,6 +219,7 @@ class App:
             make_poster=partial(Poster, dispatches, receipts, destinations, clock),
             dispatches=dispatches,
             services=services,
+            survey=Grounds(mounts, worktree_records).survey,
             blocks=blocks,
             rush=rush,
             files=files,
@@ -384,6 +401,21 @@ class App:
             audit,
             serving,
         )
+        errands = Errands(home, sandbox, provisions, profiles)
+        worktrees = Worktrees(
+            home,
+            environment,
+            database,
+            worktree_records,
+            errands,
+            agents,
+            sessions,
+            dispatches,
+            supervisor,
+            audit,
+            clock,
+        )
+        mount_admin = MountAdmin(mounts, agents, profiles, sessions, supervisor, audit)
         agent_admin = AgentAdmin(
             database,
             config,
@@ -396,6 +428,8 @@ class App:
             approvals,
             audit,
             provisions,
+            worktrees,
+            (shelf.forget, mounts.forget),
         )
         session_admin = SessionAdmin(
             database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage
@@ -454,6 +488,8 @@ class App:
                 wirings, local_chats, intake, outcomes, tracker, chat_log, feed, files, clock
             ).endpoints(),
             *FileApi(files).endpoints(),
+            *FolderApi(mount_admin, worktrees, local_chats, sessions).endpoints(),
+            *SkillApi(SkillAdmin(shelf, agents, audit)).endpoints(),
             *AdminApi(board, agent_admin, session_admin, ModelAdmin(config, gateway)).endpoints(),
             *AccessApi(people_admin, strangers, approvals, audit, feed, clock).endpoints(),
             *RoomApi(room_admin, explainer, chat_log).endpoints(),

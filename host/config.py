@@ -11,7 +11,7 @@ from host.channels.settings import ChannelEntry, ChannelName, WebhookSettings
 from host.errors import Invalid
 from host.gateway.settings import ModelSettings
 from host.problems import Problems
-from host.sandboxes.settings import DockerSettings, SandboxKind
+from host.sandboxes.settings import DockerSettings, SandboxKind, SharedFolder
 from host.scheduling.settings import TaskSettings
 from host.sessions.settings import DelegationSettings, SessionSettings
 from host.storage.durable import replacing
@@ -31,6 +31,7 @@ class Config(ModelSettings):
     delegation: DelegationSettings = DelegationSettings()
     access: AccessSettings = AccessSettings()
     docker: DockerSettings = DockerSettings()
+    mount_roots: tuple[SharedFolder, ...] = ()
 
 
 def load_config(path: Path, environment: Mapping[str, str]) -> Config:

@@ -30,6 +30,7 @@ class Home:
         self.files = self.root / "files"
         self.groups = self.root / "groups"
         self.sessions = self.root / "sessions"
+        self.worktrees = self.root / "worktrees"
 
     @classmethod
     def from_environment(cls, environment: Mapping[str, str]) -> "Home":

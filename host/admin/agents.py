@@ -1,16 +1,20 @@
 """Creating, describing and deleting agents."""
 
 import asyncio
+import json
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from host.access.approvals import Approvals
 from host.agents.groups import MAIN, AgentGroup, AgentGroups
 from host.agents.profiles import INSTRUCTIONS_FILE, SETTINGS_FILE, Profiles
 from host.agents.settings import AgentSettings
+from host.agents.templates import template_files
 from host.audit import Audit
 from host.config import ConfigFile
 from host.delivery.outbox import Outbox
 from host.errors import Conflict, TooLarge
+from host.folders.worktrees import Worktrees
 from host.gateway.settings import find_endpoint
 from host.sessions.dispatches import Dispatches
 from host.sessions.provisions import Provisions
@@ -49,6 +53,8 @@ class AgentAdmin:
     approvals: Approvals
     audit: Audit
     provisions: Provisions
+    worktrees: Worktrees
+    forgetters: Sequence[Callable[[AgentGroup], None]]  # each is told of a deleted agent
 
     def all(self) -> list[AgentSummary]:
         return [self._summary(agent) for agent in self.agents.all()]
@@ -60,7 +66,9 @@ class AgentAdmin:
             **vars(self._summary(agent)), instructions=profile.instructions, settings=profile.settings
         )
 
-    def create(self, actor: str, name: str, instructions: str | None, model: str | None) -> AgentDetail:
+    def create(
+        self, actor: str, name: str, instructions: str | None, model: str | None, template: str
+    ) -> AgentDetail:
         files = {}
         if instructions is not None:
             if len(instructions.encode()) > MAX_EDITED_BYTES:
@@ -68,19 +76,24 @@ class AgentAdmin:
             files[INSTRUCTIONS_FILE] = instructions
         if model is not None:
             find_endpoint(model, self.config.current(), {})  # refuses a provider that is not known
-            files[SETTINGS_FILE] = (
-                AgentSettings(model=model).model_dump_json(indent=2, exclude_defaults=True) + "\n"
-            )
+            settings = json.loads(template_files(template)[SETTINGS_FILE]) | {
+                "model": AgentSettings(model=model).model
+            }
+            files[SETTINGS_FILE] = json.dumps(settings, indent=2) + "\n"
         with self.database.transaction():
-            agent = self.agents.create(name, files)
-            self.audit.record("agent.created", actor, "success", {"name": name, **files})
+            agent = self.agents.create(name, files, template=template)
+            self.audit.record(
+                "agent.created", actor, "success", {"name": name, "template": template, **files}
+            )
         return self.detail(agent.id)
 
-    async def delete(self, actor: str, agent_id: str) -> None:
+    async def delete(self, actor: str, agent_id: str, *, force: bool = False) -> None:
         """Delete an agent with its sessions and files. Chat history stays."""
         agent = self.agents.get(agent_id)
         if agent.id == MAIN:
             raise Conflict(f"The agent {MAIN} cannot be deleted, because new local chats are wired to it.")
+        while worktrees := self.worktrees.records.of_agent(agent.id):
+            await self.worktrees.remove(actor, [worktree.id for worktree in worktrees], force=force)
         session_ids = [session.id for session in self.sessions.latest(agent.id)]
         with self.database.transaction():
             for session_id in session_ids:
@@ -99,6 +112,8 @@ class AgentAdmin:
         self.profiles.forget(agent)
         await self.supervisor.stop(session_ids)
         await self.provisions.forget(agent)
+        for forget in self.forgetters:
+            forget(agent)
         for folder in (agent.folder, *(self.supervisor.folders(key).root for key in session_ids)):
             await asyncio.to_thread(remove_tree, folder)
 

@@ -4,14 +4,13 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from host.agents.templates import DEFAULT_TEMPLATE, template_files
 from host.clock import Clock
 from host.errors import Conflict, Invalid, NotFound
-from host.shipped import shipped
 from host.storage.database import Database
 from host.storage.durable import replacing
 
 MAIN = "main"
-DEFAULT_TEMPLATE = "assistant"
 WORKSPACE = "workspace"
 
 
@@ -43,7 +42,12 @@ class AgentGroups:
             raise Conflict(f"There is already an agent {name}.")
 
     def create(
-        self, name: str, files: dict[str, str] | None = None, *, created_by: str | None = None
+        self,
+        name: str,
+        files: dict[str, str] | None = None,
+        *,
+        created_by: str | None = None,
+        template: str = DEFAULT_TEMPLATE,
     ) -> AgentGroup:
         """Register an agent, and fill its folder with `files` and then the template.
 
@@ -51,15 +55,15 @@ class AgentGroups:
         """
         self.check_name(name)
         folder = self._root / name
+        missing = {
+            path: text for path, text in template_files(template).items() if not (folder / path).exists()
+        }
         (folder / WORKSPACE).mkdir(parents=True, exist_ok=True)
         folder.chmod(0o755)
-        template = shipped("groups") / DEFAULT_TEMPLATE
-        missing = {
-            path.name: path.read_text("utf-8")
-            for path in template.iterdir()
-            if not (folder / path.name).exists()
-        }
         for file_name, text in (missing | (files or {})).items():
+            for parent in reversed(Path(file_name).parents):
+                (folder / parent).mkdir(exist_ok=True)
+                (folder / parent).chmod(0o755)
             with replacing(folder / file_name) as draft:
                 draft.write_text(text, encoding="utf-8")
                 draft.chmod(0o644)

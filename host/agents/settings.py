@@ -8,6 +8,7 @@ from host.agents.rules import Rule, ToolLimits
 from host.gateway.settings import BaseUrl, BudgetSettings, ModelName
 from host.sandboxes.packages import Packages
 from host.sandboxes.sandbox import Limits
+from host.sandboxes.settings import FolderName, SharedFolder
 from host.storage.edited import Section, matching
 from host.zones import checked_zone
 
@@ -43,6 +44,7 @@ class AgentSettings(Section):
     memory_mb: int = Field(default=1024, ge=64, le=1024 * 1024)
     cpus: float = Field(default=1, ge=0.05, le=1024)
     pids: int = Field(default=256, ge=16, le=65536)
+    mounts: dict[FolderName, SharedFolder] = Field(default_factory=dict, max_length=16)
     permissions: tuple[Rule, ...] = Field(default=(), max_length=200)
     tool_limits: ToolLimits = ToolLimits()
     packages: Packages = Packages()

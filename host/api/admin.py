@@ -9,7 +9,8 @@ from host.admin.agents import AgentAdmin, AgentDetail, AgentSummary
 from host.admin.models import ModelAdmin, ModelCheck
 from host.admin.sessions import SessionAdmin, SessionDetail, SessionSummary
 from host.admin.status import Status, StatusBoard
-from host.api.endpoint import Endpoint, Input, Limit
+from host.agents.templates import DEFAULT_TEMPLATE
+from host.api.endpoint import Endpoint, Force, Input, Limit
 from host.gateway.settings import ModelName, ProviderSettings, SecretName
 
 
@@ -17,6 +18,7 @@ class NewAgent(Input):
     name: str
     instructions: str | None = None
     model: str | None = None
+    template: str = DEFAULT_TEMPLATE
 
 
 class NewModelCheck(Input):
@@ -59,13 +61,13 @@ class AdminApi:
         return self.agents.all()
 
     async def create_agent(self, actor: str, body: NewAgent) -> AgentDetail:
-        return self.agents.create(actor, body.name, body.instructions, body.model)
+        return self.agents.create(actor, body.name, body.instructions, body.model, body.template)
 
     async def show_agent(self, agent: str) -> AgentDetail:
         return self.agents.detail(agent)
 
-    async def delete_agent(self, actor: str, agent: str) -> None:
-        await self.agents.delete(actor, agent)
+    async def delete_agent(self, actor: str, agent: str, query: Force) -> None:
+        await self.agents.delete(actor, agent, force=query.force)
 
     async def list_sessions(self, query: SessionQuery) -> list[SessionSummary]:
         return self.sessions.latest(query.agent, query.limit)

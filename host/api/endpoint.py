@@ -36,6 +36,10 @@ class Limit(Input):
     limit: int = pydantic.Field(default=100, ge=1, le=1_000_000)
 
 
+class Force(Input):
+    force: bool = False
+
+
 class Wait(Input):
     wait: float = pydantic.Field(default=0, ge=0)
 

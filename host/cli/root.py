@@ -15,6 +15,7 @@ from host.cli.commands import (
     chat,
     costs,
     doctor,
+    folders,
     logs,
     people,
     rooms,
@@ -22,6 +23,7 @@ from host.cli.commands import (
     serve,
     session,
     setup,
+    skill,
     status,
     task,
 )
@@ -40,6 +42,8 @@ COMMANDS = (
     costs.search,
     costs.usage,
     doctor.doctor,
+    folders.mount,
+    folders.worktree,
     logs.logs,
     people.member,
     people.pair,
@@ -52,6 +56,7 @@ COMMANDS = (
     serve.serve,
     session.session,
     setup.setup,
+    skill.skill,
     status.status,
     task.task,
 )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import agent_runner
 from host.home import Home
-from host.sandboxes.sandbox import Limits, SandboxError, SandboxSpec
+from host.sandboxes.sandbox import Limits, Mount, SandboxError, SandboxSpec
 from host.storage.durable import replacing
 
 # What a sandbox runs, unless its kind is given other arguments for Python. The three folders follow them.
@@ -26,6 +26,7 @@ OUTBOUND = "/berth/out"
 GROUP = "/berth/group"
 RUNTIME = "/berth/runtime"  # holds agent_runner, and nothing else
 WORKSPACE = "/workspace"
+MOUNTS = "/mnt"
 
 MIB = 1024 * 1024
 SHARED_MEMORY_BYTES = 64 * MIB
@@ -40,12 +41,6 @@ class User(NamedTuple):
 
 # Above the ids that distributions give to people and services, and within the 65,536 that a container has.
 AGENT = User(65532, 65532)
-
-
-class Mount(NamedTuple):
-    source: Path
-    target: str
-    writable: bool = False
 
 
 def base_interpreter() -> Path:
@@ -63,6 +58,7 @@ def session_mounts(spec: SandboxSpec) -> list[Mount]:
         Mount(spec.outbound, OUTBOUND, writable=True),
         Mount(spec.group, GROUP),
         Mount(spec.workspace, WORKSPACE, writable=True),
+        *spec.mounts,
     ]
 
 

@@ -7,7 +7,7 @@ link is any byte stream, which `start` may get by waiting for the sandbox to dia
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from agent_runner.protocol.link import ByteStream
 from host.errors import BerthError
@@ -29,6 +29,12 @@ class Limits:
     pids: int
 
 
+class Mount(NamedTuple):
+    source: Path
+    target: str
+    writable: bool = False
+
+
 @dataclass(frozen=True)
 class SandboxSpec:
     """All that a sandbox may see. The folders exist, and are the host's absolute paths."""
@@ -37,8 +43,11 @@ class SandboxSpec:
     inbound: Path  # read-only; what the host puts in it is readable by everyone
     outbound: Path  # writable
     group: Path  # read-only: AGENTS.md, container.json, skills/
-    workspace: Path  # writable, and shared by the group's sessions
+    workspace: Path  # writable, and shared by the group's sessions that have no worktree
     limits: Limits
+    # Only a kind that isolates is given these two.
+    mounts: tuple[Mount, ...] = ()  # the user's own folders, whose owners must not be changed
+    program: tuple[str, ...] = ()  # arguments for Python, in place of the runner's
 
 
 class RunningSandbox(ByteStream, Protocol):

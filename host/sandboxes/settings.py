@@ -1,12 +1,33 @@
 """The sandbox settings in config.toml."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
-from host.storage.edited import Section
+from host.storage.edited import Section, matching
 
 SandboxKind = Literal["docker", "bubblewrap", "process"]
+
+FolderName = Annotated[
+    str,
+    AfterValidator(
+        matching(
+            r"(?!.*\.\.)[^\W_][\w.-]{0,63}",
+            "up to 64 letters, digits and _.-, starting with a letter or a digit",
+        )
+    ),
+]
+HostPath = Annotated[
+    str,
+    AfterValidator(matching(r"(~|~?/[^\x00-\x1f\ud800-\udfff]{0,1000})", "a path that begins with / or ~/")),
+]
+
+
+class SharedFolder(Section):
+    """One of the `mount_roots` in config.toml, or of the `mounts` in container.json."""
+
+    path: HostPath
+    writable: bool = False
 
 
 class DockerSettings(Section):

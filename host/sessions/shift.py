@@ -28,6 +28,7 @@ from host.sessions.allowance import Allowance
 from host.sessions.collector import Collected, Collector
 from host.sessions.dispatches import Dispatches
 from host.sessions.folders import SessionFolders
+from host.sessions.ground import Ground, Survey
 from host.sessions.inbound import InboundState
 from host.sessions.mailbox_errors import Damaged, HalfWritten, Locked, MailboxError
 from host.sessions.mailroom import Mailroom
@@ -60,6 +61,7 @@ class ShiftParts:
     make_poster: Callable[[Session, InboundState, Mailroom], Poster]
     dispatches: Dispatches
     services: Services
+    survey: Survey
     blocks: Blocks
     rush: Rush
     files: FileStore
@@ -93,6 +95,7 @@ class Shift:
         self._is_over_budget = False
         self._last_run: str | None = None
         self._poster: Poster
+        self._ground: Ground
 
     async def run(self) -> Setback | None:
         """Serve the session until its sandbox should stop. Return what went wrong, if anything did."""
@@ -117,14 +120,16 @@ class Shift:
         route = Route(*split_chat_id(session.chat_id), session.thread_id) if session.chat_id else None
         state = await self._mailroom.open(route, session.collected_seq)
         self._poster = self._parts.make_poster(session, state, self._mailroom)
-        self._agent.workspace.mkdir(parents=True, exist_ok=True)
+        self._ground = await self._parts.survey(session, self._agent, self._profile.settings)
+        self._ground.workspace.mkdir(parents=True, exist_ok=True)
         spec = SandboxSpec(
             session.id,
             folders.inbound,
             folders.outbound,
             self._agent.folder,
-            self._agent.workspace,
+            self._ground.workspace,
             self._profile.settings.limits,
+            self._ground.mounts,
         )
         try:
             async with asyncio.timeout(self._settings.start_seconds):
@@ -244,7 +249,7 @@ class Shift:
             max_steps=self._profile.settings.max_steps,
             heartbeat_seconds=heartbeat_seconds(self._settings),
             seq_floor=self._session.collected_seq,
-            briefing=self._parts.services.briefing(self._agent),
+            briefing=f"{self._parts.services.briefing(self._agent)}\n\n{self._ground.briefing}".strip(),
         )
         if configure != self._configured:
             self._configured = configure
@@ -252,7 +257,7 @@ class Shift:
 
     def _is_outdated(self) -> bool:
         """Whether container.json now asks for what takes a new sandbox."""
-        return self._profile.sandbox_shape != self._shape
+        return self._profile.sandbox_shape != self._shape or self._ground.is_outdated(self._profile.settings)
 
     def _admit(self) -> Caller:
         self._allowance.model_calls -= 1

@@ -14,6 +14,7 @@ def agent() -> None:
 
 @agent.command()
 @click.argument("name")
+@click.option("--template", default="assistant", show_default=True, help="assistant, coder or researcher.")
 @click.option("--model", help="Its own model, such as openai:gpt-5. Default: the one in config.toml.")
 @click.option("--instructions", help="The text of its AGENTS.md.")
 @click.option(
@@ -22,7 +23,9 @@ def agent() -> None:
     help="A file to copy as its AGENTS.md.",
 )
 @prints(lambda made: f"Created {made['folder']}. Talk to it with `berth chat --agent {made['id']}`.")
-def create(name: str, model: str | None, instructions: str | None, instructions_file: Path | None) -> Json:
+def create(
+    name: str, template: str, model: str | None, instructions: str | None, instructions_file: Path | None
+) -> Json:
     """Create an agent."""
     if instructions_file:
         from host.storage.edited import read_text
@@ -30,7 +33,8 @@ def create(name: str, model: str | None, instructions: str | None, instructions_
         if instructions is not None:
             raise click.UsageError("Give --instructions or --instructions-file, not both.")
         instructions = read_text(instructions_file)
-    return call("POST", "agents", body={"name": name, "model": model, "instructions": instructions})
+    body = {"name": name, "template": template, "model": model, "instructions": instructions}
+    return call("POST", "agents", body=body)
 
 
 @agent.command("list")
@@ -50,9 +54,10 @@ def show(name: str) -> Json:
 
 @agent.command()
 @click.argument("name")
+@click.option("--force", is_flag=True, help="Discard unsaved work in its worktrees.")
 @yes_option
-def delete(name: str, yes: bool) -> None:
+def delete(name: str, force: bool, yes: bool) -> None:
     """Delete an agent, with its sessions and its workspace."""
     confirm(f"Delete {name}, with its sessions and all its files?", yes=yes)
-    call("DELETE", "agents", name)
+    call("DELETE", "agents", name, force=force)
     say(f"Deleted {name}.")

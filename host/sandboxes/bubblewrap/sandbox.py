@@ -17,9 +17,9 @@ from host.sandboxes.bubblewrap import view
 from host.sandboxes.bubblewrap.wheels import Wheels
 from host.sandboxes.child import Children, compile_runner
 from host.sandboxes.installing import INSTALL_SECONDS
-from host.sandboxes.layout import AGENT, Mount
+from host.sandboxes.layout import AGENT
 from host.sandboxes.ownership import hand_over
-from host.sandboxes.sandbox import Progress, RunningSandbox, SandboxError, SandboxSpec
+from host.sandboxes.sandbox import Mount, Progress, RunningSandbox, SandboxError, SandboxSpec
 from host.sandboxes.trial import TRIAL, try_out
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ class BubblewrapSandbox:
         await self._wheels.install(group, packages.pip, progress, afresh)
 
     async def start(self, spec: SandboxSpec) -> RunningSandbox:
-        return await self._run(await self._program(), self._arguments, spec)
+        return await self._run(await self._program(), spec.program or self._arguments, spec)
 
     async def sweep(self) -> None:
         await self._children.sweep()
@@ -159,7 +159,9 @@ class BubblewrapSandbox:
 
 
 def _refusal(packages: "Packages") -> str | None:
-    refused = [tool for tool, names in (("apt", packages.apt), ("npm", packages.npm)) if names]
+    # Worktrees and the coder template ask for git, and a sandbox of this kind sees the machine's own.
+    apt = [name for name in packages.apt if name != "git" or not shutil.which(name, path=view.SYSTEM_PATH)]
+    refused = [tool for tool, names in (("apt", apt), ("npm", packages.npm)) if names]
     if not refused:
         return None
     return (

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from host.sandboxes.layout import RUNNER_PACKAGE, RUNTIME, Mount, base_interpreter
+from host.sandboxes.layout import RUNNER_PACKAGE, RUNTIME, base_interpreter
+from host.sandboxes.sandbox import Mount
 
 PROGRAMS = "/berth/bin"
 SYSTEM_PATH = "/usr/local/bin:/usr/bin:/bin"

@@ -133,7 +133,7 @@ class DockerSandbox:
             home_name=home_name(self._home),
             session_id=spec.session_id,
             image=image,
-            arguments=layout.python_arguments(self._arguments),
+            arguments=layout.python_arguments(spec.program or self._arguments),
             user=user,
             mounts=[*names, *layout.session_mounts(spec)],
             limits=spec.limits,

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from host.sandboxes.layout import AGENT, Mount, User
-from host.sandboxes.sandbox import Limits
+from host.sandboxes.layout import AGENT, User
+from host.sandboxes.sandbox import Limits, Mount
 from host.sandboxes.stream import describe_exit
 
 

@@ -1,0 +1,79 @@
+"""Extra mounts: what container.json asks for, judged against the roots in config.toml."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from host.agents.groups import AgentGroup, AgentGroups
+from host.agents.profiles import Profiles
+from host.audit import Audit
+from host.errors import BerthError, Conflict
+from host.folders.mount_rules import MountRules
+from host.folders.records import WorktreeRecords
+from host.home import Home
+from host.problems import Problems
+from host.sandboxes.layout import MOUNTS
+from host.sandboxes.sandbox import Mount
+from host.sandboxes.settings import SharedFolder
+from host.storage.database import Database
+
+
+@dataclass(frozen=True)
+class Mounts:
+    home: Home
+    database: Database
+    roots: Callable[[], tuple[SharedFolder, ...]]
+    agents: AgentGroups
+    profiles: Profiles
+    records: WorktreeRecords
+    audit: Audit
+    problems: Problems
+    isolated: bool
+    _given_writable: set[Path] = field(default_factory=set)  # by this host, so a sandbox may still have them
+
+    async def check(self, wanted: SharedFolder) -> Path:
+        """Return the folder to mount, or raise with the reason against it."""
+        configured = [
+            mount.path
+            for agent in self.agents.all()
+            for mount in self.profiles.current(agent).settings.mounts.values()
+            if mount.writable
+        ]
+        repositories = [worktree.repository for worktree in self.records.all()]
+        rules = MountRules(self.home, self.roots(), configured, list(self._given_writable), repositories)
+        return await asyncio.to_thread(rules.check, wanted)
+
+    async def grant(
+        self, agent: AgentGroup, wanted: Mapping[str, SharedFolder], session_id: str
+    ) -> tuple[Mount, ...]:
+        """The mounts for a sandbox that is about to start. One that is refused costs only itself."""
+        actor, granted, refusals = f"agent:{agent.id}", [], []
+        for name, folder in wanted.items():
+            subject = {"name": name, **dict(folder)}
+            try:
+                if not self.isolated:
+                    raise Conflict("Mounts need the `docker` or the `bubblewrap` sandbox.")
+                path = await self.check(folder)
+            except BerthError as error:
+                self.audit.record(
+                    "mount.refused", actor, "denied", subject, session=session_id, error=str(error)
+                )
+                refusals.append(f"The agent {agent.id} runs without its mount {name}. {error}")
+                continue
+            with self.database.transaction():
+                if folder.writable:
+                    self._given_writable.add(path)
+                    self.records.note_written(path)
+                self.audit.record(
+                    "mount.granted", actor, "success", subject | {"path": str(path)}, session=session_id
+                )
+            granted.append(Mount(path, f"{MOUNTS}/{name}", folder.writable))
+        if refusals:
+            self.problems.report(f"mounts:{agent.id}", " ".join(refusals), each_change=True)
+        else:
+            self.forget(agent)
+        return tuple(granted)
+
+    def forget(self, agent: AgentGroup) -> None:
+        self.problems.clear(f"mounts:{agent.id}")

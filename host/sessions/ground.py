@@ -1,0 +1,21 @@
+"""The folders that one sandbox gets, beyond its mailboxes."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from host.agents.groups import AgentGroup
+from host.agents.settings import AgentSettings
+from host.sandboxes.sandbox import Mount
+from host.sessions.registry import Session
+
+
+@dataclass(frozen=True)
+class Ground:
+    workspace: Path
+    mounts: tuple[Mount, ...]
+    briefing: str  # for the system prompt
+    is_outdated: Callable[[AgentSettings], bool]  # whether these settings would take a new sandbox
+
+
+Survey = Callable[[Session, AgentGroup, AgentSettings], Awaitable[Ground]]
