@@ -27,10 +27,12 @@ from host.admin.channels import ChannelAdmin
 from host.admin.costs import CostAdmin
 from host.admin.explain import Explainer
 from host.admin.models import ModelAdmin
+from host.admin.mounts import MountAdmin
 from host.admin.people import PeopleAdmin
 from host.admin.reach import ReachAdmin
 from host.admin.rooms import RoomAdmin
 from host.admin.sessions import SessionAdmin
+from host.admin.skills import SkillAdmin
 from host.admin.status import StatusBoard
 from host.agents.groups import MAIN, AgentGroups
 from host.agents.profiles import Profiles
@@ -44,11 +46,13 @@ from host.api.deliveries import DeliveryApi
 from host.api.editing import EditingApi
 from host.api.endpoint import Endpoint
 from host.api.files import FileApi
+from host.api.folders import FolderApi
 from host.api.history import HistoryApi
 from host.api.markdown import MarkdownApi
 from host.api.openapi import describing
 from host.api.reach import ReachApi
 from host.api.rooms import RoomApi
+from host.api.skills import SkillApi
 from host.api.tasks import TaskApi
 from host.api.tokens import TokenApi
 from host.audit import TIMER as AUDIT_TIMER
@@ -78,6 +82,11 @@ from host.egress.network import Internet
 from host.egress.proxy import Proxy
 from host.egress.relay import Relay
 from host.egress.search import WebSearcher
+from host.folders.errands import Errands
+from host.folders.grounds import Grounds
+from host.folders.mounts import Mounts
+from host.folders.records import WorktreeRecords
+from host.folders.worktrees import Worktrees
 from host.gateway.budgets import Budgets
 from host.gateway.gateway import Gateway
 from host.gateway.images import Images
@@ -140,6 +149,7 @@ from host.sessions.setbacks import Setbacks
 from host.sessions.shift import ShiftParts
 from host.sessions.supervisor import Supervisor
 from host.sessions.watchers import Watchers
+from host.skills.shelf import Shelf
 from host.storage.database import Database
 from host.storage.files import FileStore
 from host.timers import Timed, Timers
@@ -218,6 +228,12 @@ class App:
             TermsWanted,
             lambda who, _: passthrough.terms(profiles.current(who.agent).settings.model),
         )
+        shelf, worktree_records = Shelf(problems, sandbox.isolated), WorktreeRecords(database, home.worktrees)
+        services.briefings.append(shelf.briefing)
+        mounts = Mounts(
+            *(home, database, lambda: config.current().mount_roots, agents, profiles, worktree_records),
+            *(audit, problems, sandbox.isolated),
+        )
         shift_parts = ShiftParts(
             sandbox=sandbox,
             gateway=gateway,
@@ -240,6 +256,7 @@ class App:
             make_poster=partial(Poster, dispatches, receipts, destinations, clock),
             dispatches=dispatches,
             services=services,
+            survey=Grounds(mounts, worktree_records).survey,
             blocks=blocks,
             rush=rush,
             files=files,
@@ -459,6 +476,21 @@ class App:
             audit,
             serving,
         )
+        errands = Errands(home, sandbox, provisions, profiles)
+        worktrees = Worktrees(
+            home,
+            environment,
+            database,
+            worktree_records,
+            errands,
+            agents,
+            sessions,
+            dispatches,
+            supervisor,
+            audit,
+            clock,
+        )
+        mount_admin = MountAdmin(mounts, agents, profiles, sessions, supervisor, audit)
         agent_admin = AgentAdmin(
             database,
             config,
@@ -471,6 +503,8 @@ class App:
             approvals,
             audit,
             provisions,
+            worktrees,
+            (shelf.forget, mounts.forget),
         )
         session_admin = SessionAdmin(
             database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage, todos, audit
@@ -551,6 +585,8 @@ class App:
             *AdminApi(
                 board, agent_admin, session_admin, ModelAdmin(config, gateway), conversations
             ).endpoints(),
+            *FolderApi(mount_admin, worktrees, local_chats, sessions).endpoints(),
+            *SkillApi(SkillAdmin(shelf, agents, audit)).endpoints(),
             *AccessApi(people_admin, strangers, approvals, audit, feed, clock).endpoints(),
             *RoomApi(room_admin, explainer, chat_log).endpoints(),
             *HistoryApi(sessions, events, search, costs).endpoints(),

@@ -18,6 +18,7 @@ from host.cli.commands import (
     costs,
     delivery,
     doctor,
+    folders,
     logs,
     people,
     reach,
@@ -26,6 +27,7 @@ from host.cli.commands import (
     serve,
     session,
     setup,
+    skill,
     status,
     task,
 )
@@ -49,6 +51,8 @@ COMMANDS = (
     costs.search,
     costs.usage,
     doctor.doctor,
+    folders.mount,
+    folders.worktree,
     logs.logs,
     people.member,
     people.pair,
@@ -64,6 +68,7 @@ COMMANDS = (
     serve.serve,
     session.session,
     setup.setup,
+    skill.skill,
     status.status,
     task.task,
 )

@@ -14,6 +14,7 @@ def agent() -> None:
 
 @agent.command()
 @click.argument("name")
+@click.option("--template", default="assistant", show_default=True, help="assistant, coder or researcher.")
 @click.option("--model", help="Its own model, such as openai:gpt-5. Default: the one in config.toml.")
 @click.option(
     "--provider",
@@ -33,6 +34,7 @@ def create(
     provider: str | None,
     instructions: str | None,
     instructions_file: Path | None,
+    template: str,
 ) -> Json:
     """Create an agent."""
     if instructions_file:
@@ -41,11 +43,14 @@ def create(
         if instructions is not None:
             raise click.UsageError("Give --instructions or --instructions-file, not both.")
         instructions = read_text(instructions_file)
-    return call(
-        "POST",
-        "agents",
-        body={"name": name, "model": model, "provider": provider, "instructions": instructions},
-    )
+    body = {
+        "name": name,
+        "template": template,
+        "model": model,
+        "provider": provider,
+        "instructions": instructions,
+    }
+    return call("POST", "agents", body=body)
 
 
 @agent.command("list")
@@ -65,9 +70,10 @@ def show(name: str) -> Json:
 
 @agent.command()
 @click.argument("name")
+@click.option("--force", is_flag=True, help="Discard unsaved work in its worktrees.")
 @yes_option
-def delete(name: str, yes: bool) -> None:
+def delete(name: str, force: bool, yes: bool) -> None:
     """Delete an agent, with its sessions and its workspace."""
     confirm(f"Delete {name}, with its sessions and all its files?", yes=yes)
-    call("DELETE", "agents", name)
+    call("DELETE", "agents", name, force=force)
     say(f"Deleted {name}.")
