@@ -6,7 +6,7 @@ channel -> intake -> router -> inbound.db -> runner -> outbound.db -> collector 
 import asyncio
 import contextlib
 from collections import ChainMap
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from functools import partial
 
 from agent_runner.protocol import requests
@@ -101,6 +101,7 @@ from host.history.feed import Feed
 from host.history.search import Search
 from host.home import Home
 from host.mcp.servers import McpServers
+from host.parts import Parts
 from host.problems import Problems
 from host.requests.desk import Desk
 from host.requests.history import HistoryRequests
@@ -159,7 +160,10 @@ DELIVERY_DRAIN_SECONDS = 3.0
 
 
 class App:
-    """Joins the parts, and starts and stops them in order. No part is ever given the App."""
+    """Joins the parts, and starts and stops them in order. No part is ever given the App.
+
+    A lambda stands where a part needs one that is made after it.
+    """
 
     def __init__(
         self,
@@ -172,476 +176,324 @@ class App:
         *,
         serving: bool,
     ) -> None:
-        session_bell, chat_bell, timer_bell, approval_bell, feed = Bell(), Bell(), Bell(), Bell(), Feed()
+        self._parts = Parts(
+            {Home: home, Database: database, Secrets: secrets, Sandbox: sandbox, Clock: clock}
+        )
+        self._environment = environment
+        self._is_isolated = sandbox.isolated
+        self._serving = serving
+        self._session_bell, self._chat_bell, self._timer_bell = Bell(), Bell(), Bell()
+        self._approval_bell, self._direct_bell, self._budget_bell = Bell(), Bell(), Bell()
+        self._channels: dict[str, Channel] = {LOCAL: LocalChannel()}
+        self._timed: dict[str, Timed] = {}
+        self.feed = self._parts.make(Feed)
 
-        direct_bell, budget_bell = Bell(), Bell()
-
-        # Records
-        files = FileStore(home.files)
-        chat_log = ChatLog(database, feed, clock)
-        outbox = Outbox(database, chat_bell, clock)
-        alerts = Alerts(database, outbox, partial(direct_chats, database, Rank.OWNER))
-        problems = Problems(alerts.send, secrets.redact)
-        config = ConfigFile(home.config, environment, problems)
-        audit = Audit(database, lambda: config.access().audit_days, secrets.redact, timer_bell, clock)
-        audit.check()
-        agents = AgentGroups(database, home.groups, clock)
-        profiles = Profiles(database, problems, config.timezone)
-        chats, wirings = Chats(database, clock), Wirings(database, clock)
-        events, blocks, search = EventLog(database, feed, clock), Blocks(database), Search(database)
-
-        def limits_of(agent_id: str | None) -> BudgetSettings:
-            if agent_id is None:
-                return config.current().budget
-            return (
-                profiles.current(agent).settings.budget
-                if (agent := agents.find(agent_id))
-                else BudgetSettings()
-            )
-
-        usage = UsageLog(database, clock, config.timezone)
-        budgets = Budgets(database, limits_of, agents.family, config.timezone, alerts.send, clock)
-        gateway = Gateway(
-            config.current, secrets, environment, usage, problems, clock, Images(files), budgets
-        )
-
-        def zone_of(agent_id: str) -> str:
-            return profiles.current(agents.get(agent_id)).timezone
-
-        def has_channel(name: str) -> bool:
-            return name == LOCAL or name in config.current().channels
-
-        # Sessions
-        sessions, rush, services = Sessions(database, clock), Rush(clock), Services()
-        desk = Desk(database, lambda *asked: permissions.enforce(*asked))
-        dispatches = Dispatches(database, sessions, session_bell, rush, events, feed, clock)
-        receipts = Receipts(database, dispatches, session_bell, clock)
-        destinations = Destinations(database, wirings, sessions, dispatches, session_bell, clock)
-        delegations = Delegations(
-            database, chats, chat_log, sessions, dispatches, outbox, alerts, audit, config.delegation, clock
-        )
-        judge = Judge(agents, dispatches, destinations, delegations, outbox, chat_log)
-        delayed = DelayedMessages(database, outbox, sessions, destinations, zone_of, timer_bell, clock)
-        passthrough = PassThrough(gateway, config.current, audit, secrets.redact)
-        services.register_call(
-            TERMS_CALL,
-            TermsWanted,
-            lambda who, _: passthrough.terms(profiles.current(who.agent).settings.model),
-        )
-        shelf, worktree_records = Shelf(problems, sandbox.isolated), WorktreeRecords(database, home.worktrees)
-        services.briefings.append(shelf.briefing)
-        mounts = Mounts(
-            *(home, database, lambda: config.current().mount_roots, agents, profiles, worktree_records),
-            *(audit, problems, sandbox.isolated),
-        )
-        shift_parts = ShiftParts(
-            sandbox=sandbox,
-            gateway=gateway,
-            passthrough=passthrough,
-            profiles=profiles,
-            collector=Collector(
-                database,
-                sessions,
-                dispatches,
-                judge,
-                delegations,
-                desk.answer,
-                delayed.hold,
-                receipts,
-                outbox,
-                audit,
-                events,
-            ),
-            setbacks=Setbacks(database, sessions, dispatches, outbox, alerts, problems, clock),
-            make_poster=partial(Poster, dispatches, receipts, destinations, clock),
-            dispatches=dispatches,
-            services=services,
-            survey=Grounds(mounts, worktree_records).survey,
-            blocks=blocks,
-            rush=rush,
-            files=files,
-            feed=feed,
-            clock=clock,
-        )
-        provisions = Provisions(sandbox, profiles, feed, problems)
-        supervisor = Supervisor(
-            shift_parts,
-            provisions,
-            home.sessions,
-            agents,
-            sessions,
-            dispatches,
-            session_bell,
-            config.sessions,
-            lambda session: overdrafts.must_wait(session),
-            problems,
-        )
-
-        # Delivery
-        channels: dict[str, Channel] = {LOCAL: LocalChannel()}
-        carriers = ChainMap[str, Channel](channels, {AGENT_CHANNEL: delegations})
-        courier = Courier(
-            database,
-            outbox,
-            chat_log,
-            carriers,
-            receipts,
-            alerts,
-            secrets.redact,
-            clock,
-            lambda *stall: hub.note_stall(*stall),
-        )
-
-        # Access
-        people, strangers = People(database, chats, audit, clock), Strangers(database, audit, clock)
-        pairing = Pairing(database, people, audit, config.access, clock)
-        approvals = Approvals(
-            database,
-            people,
-            sessions,
-            dispatches,
-            outbox,
-            audit,
-            feed,
-            approval_bell,
-            timer_bell,
-            config.access,
-            clock,
-        )
-
-        # Tasks
-        tasks = Tasks(database, timer_bell)
-        scheduler = Scheduler(
-            *(
-                database,
-                tasks,
-                chats,
-                wirings,
-                people,
-                sessions,
-                dispatches,
-                usage,
-                outbox,
-                alerts,
-                audit,
-                feed,
-            ),
-            *(config.tasks, clock, has_channel),
-        )
-        dispatches.watch_runs(scheduler.run_ended)
-        planner = Planner(database, tasks, scheduler, audit, zone_of, sandbox.isolated, config.tasks, clock)
-        task_tools = TaskTools(tasks, planner, people)
-        task_tools.register(desk)
-
-        def on_access_change() -> None:
-            reconsider(approvals)
-            scheduler.reconsider()
-            database.after_commit(lambda: logins.reconsider(everybody=True))
-            database.after_commit(lambda: direct_bell.ring(*hub.connections))
-
-        # What agents may ask for
-        petitions = Petitions(approvals, config.access)
-        questions = Questions(database, destinations, receipts, outbox, timer_bell, clock)
-        packages = PackageRequests(petitions, agents, profiles, sandbox)
-        rebuilds = RebuildRequests(packages)
-        mcp_servers = McpServerRequests(petitions, agents, profiles)
-        new_agents = NewAgentRequests(petitions, agents, profiles, destinations)
-        overdrafts = Overdrafts(
-            database, budgets, approvals, sessions, dispatches, outbox, session_bell, budget_bell, clock
-        )
-        desk.register(
-            "search_history", requests.SearchHistory, HistoryRequests(search, blocks, agents, profiles).ask
-        )
-        approvals.register(overdrafts, packages, rebuilds, mcp_servers, new_agents)
-        desk.register("ask_user_question", requests.AskUserQuestion, questions.ask)
-        desk.register(packages.action, requests.InstallPackages, packages.ask)
-        desk.register(rebuilds.action, requests.RequestRebuild, rebuilds.ask)
-        desk.register(mcp_servers.action, requests.AddMcpServer, mcp_servers.ask)
-        desk.register(new_agents.action, requests.CreateAgent, new_agents.ask)
-
-        # What agents may do
-        tool_consents = Consents(approvals, "tool")
-        permissions: Permissions = Permissions(agents, profiles, tool_consents, events, audit, clock)
-        services.register_call("permit", Permit, permissions.permit)
-        approvals.register(tool_consents)
-        todos = Todos(database, events)
-        desk.register("write_todos", requests.WriteTodos, todos.ask)
-
-        # What agents may reach
-        guard, credentials = Guard(Internet(), profiles), Credentials(database)
-        host_consents = Consents(
-            approvals, "egress", lambda agent, host: profiles.allow_host(agents.get(agent), host)
-        )
-        credential_consents = Consents(approvals, "credential")
-        gate = Gate(guard, profiles, host_consents, audit)
-        relay = Relay(gate, credentials, secrets, credential_consents, audit)
-        searcher = WebSearcher(lambda: config.current().web_search, guard, secrets, permissions, audit)
-        approvals.register(host_consents, credential_consents)
-        services.tunnels[PROXY_SERVICE] = Proxy(relay).serve
-        services.register_call("web_fetch", WebFetch, WebFetcher(relay, permissions).fetch)
-        services.register_call("web_search", WebSearch, searcher.search)
-        services.briefings += [gate.brief, credentials.brief]
-
-        # MCP
-        mcp = McpServers(
-            profiles, permissions, secrets, guard.addresses, problems, audit, isolated=sandbox.isolated
-        )
-        mcp.register(services)
-
-        # Routing
-        outcomes, commands = Outcomes(database, chat_log, feed), Commands(database, people, outbox, audit)
-        local_chats = LocalChats(database, chats, wirings, agents, audit)
-        holding = Holding(
-            database,
-            approvals,
-            agents,
-            people,
-            strangers,
-            chat_log,
-            outcomes,
-            outbox,
-            alerts,
-            config.access,
-            clock,
-        )
-        replies = Replies(
-            approvals,
-            pairing,
-            questions,
-            people,
-            strangers,
-            audit,
-            chats,
-            wirings,
-            sessions,
-            outbox,
-            on_access_change,
-        )
-        router = Router(
-            wirings,
-            people,
-            strangers,
-            holding,
-            replies,
-            commands,
-            questions,
-            sessions,
-            dispatches,
-            chat_log,
-            outcomes,
-            blocks,
-        )
-        for kind in (SenderKind, ChatKind):
-            approvals.register(
-                kind(holding, router, outcomes, agents, chats, wirings, people, strangers, clock)
-            )
-        amendments = Amendments(
-            replies, wirings, people, holding, sessions, dispatches, chat_log, outcomes, blocks
-        )
-        intake = Intake(database, chats, chat_log, outcomes, router, amendments)
-        tracker = Tracker(sessions, dispatches, delegations, questions, holding, outcomes, outbox)
-
-        # Platforms
-        def on_connected(channel: str, traits: Traits) -> None:
-            direct_bell.ring(channel)
-            if traits.webhook:
-                hub.listen_for_webhooks()
-
-        channel_state, door = ChannelState(database, clock), Door(chats, wirings, people, holding)
-        reception = Reception(
-            intake,
-            door.welcome,
-            files,
-            channel_state,
-            Transcriber(gateway, config.current, usage, problems, clock),
-            clock,
-        )
-        connection_parts = ConnectionParts(
-            reception, channel_state, files, outbox, secrets, problems, on_connected, clock
-        )
-        hub: Hub = Hub(connection_parts, config, channels)
-        feed.tap(hub.show)
-
-        # Admin
-        channel_admin = ChannelAdmin(
-            database,
-            config,
-            home.config,
-            hub,
-            connection_parts,
-            agents,
-            chats,
-            wirings,
-            people,
-            audit,
-            serving,
-        )
-        errands = Errands(home, sandbox, provisions, profiles)
-        worktrees = Worktrees(
-            home,
-            environment,
-            database,
-            worktree_records,
-            errands,
-            agents,
-            sessions,
-            dispatches,
-            supervisor,
-            audit,
-            clock,
-        )
-        mount_admin = MountAdmin(mounts, agents, profiles, sessions, supervisor, audit)
-        agent_admin = AgentAdmin(
-            database,
-            config,
-            agents,
-            profiles,
-            sessions,
-            dispatches,
-            supervisor,
-            outbox,
-            approvals,
-            audit,
-            provisions,
-            worktrees,
-            (shelf.forget, mounts.forget),
-        )
-        session_admin = SessionAdmin(
-            database, config, sandbox, agents, profiles, sessions, dispatches, supervisor, usage, todos, audit
-        )
-        people_admin = PeopleAdmin(
-            database,
-            people,
-            pairing,
-            agents,
-            has_channel,
-            on_access_change,
-        )
-        room_admin = RoomAdmin(
-            *(database, chats, wirings, destinations, agents, sessions, dispatches, questions, outbox),
-            *(audit, on_access_change, clock),
-        )
-        explainer = Explainer(chat_log, outcomes, tracker, sessions, dispatches, outbox)
-        board = StatusBoard(
-            *(serving, config, sandbox, channel_admin, agents, profiles, dispatches, supervisor.slots),
-            *(outbox, approvals, overdrafts, problems),
-        )
-
-        # Chat commands
-        acts = SessionCommands(sessions, dispatches, delegations, questions, outbox, blocks, todos, clock)
-        costs = CostAdmin(home.config, usage, budgets, overdrafts, agents, profiles, audit)
-        commands.register(
-            stop=Command("interrupt the agent, and drop what it has not answered", Rank.MEMBER, acts.stop),
-            clear=Command(
-                "start afresh; the agent's files stay", Rank.AGENT_ADMIN, acts.clear, Rank.MEMBER, ("reset",)
-            ),
-            status=Command(
-                "show the agent, its model and what it is doing", Rank.MEMBER, session_admin.status
-            ),
-            compact=Command(
-                "replace the conversation so far by a summary", Rank.AGENT_ADMIN, acts.pass_on, Rank.MEMBER
-            ),
-            usage=Command("show tokens, cost and budgets", Rank.MEMBER, costs.command),
-            tasks=Command("list the tasks of this chat", Rank.MEMBER, task_tools.command),
-            help=Command("show this list", Rank.STRANGER, commands.help),
-        )
-
-        timed: dict[str, Timed] = {
-            AUDIT_TIMER: audit,
-            APPROVAL_TIMER: approvals,
-            QUESTION_TIMER: questions,
-            TASK_TIMER: scheduler,
-            DELAY_TIMER: delayed,
-        }
-
-        permissions.enforced.update(desk.actions(), ("web_fetch", "web_search"))
-
-        self.feed = feed
-        self.callers = Callers(people)
-        tokens = Tokens(database, people, audit, lambda: logins.reconsider(), clock)
-        logins: Logins = Logins(tokens, self.callers)
-        self.site = Site(lambda: config.current().console, lambda: self.endpoints, logins, problems)
-        conversations, watchers = Conversations(local_chats, sessions, people), Watchers(feed, clock)
-        endpoints = [
-            *AttachApi(conversations, watchers, events, chat_log, outcomes, tracker, feed, clock).endpoints(),
-            *TokenApi(tokens, agents, self.site.listen, serving).endpoints(),
-            *DeliveryApi(database, outbox, audit).endpoints(),
-            *EditingApi(agent_admin).endpoints(),
-            *MarkdownApi().endpoints(),
-            *ChatApi(
-                wirings,
-                local_chats,
-                conversations,
-                watchers,
-                intake,
-                outcomes,
-                tracker,
-                chat_log,
-                feed,
-                files,
-                clock,
-            ).endpoints(),
-            *FileApi(files).endpoints(),
-            *AdminApi(
-                board, agent_admin, session_admin, ModelAdmin(config, gateway), conversations
-            ).endpoints(),
-            *FolderApi(mount_admin, worktrees, local_chats, sessions).endpoints(),
-            *SkillApi(SkillAdmin(shelf, agents, audit)).endpoints(),
-            *AccessApi(people_admin, strangers, approvals, audit, feed, clock).endpoints(),
-            *RoomApi(room_admin, explainer, chat_log).endpoints(),
-            *HistoryApi(sessions, events, search, costs).endpoints(),
-            *ReachApi(
-                ReachAdmin(database, agents, profiles, credentials, secrets, people, audit)
-            ).endpoints(),
-            *ChannelApi(channel_admin).endpoints(),
-            *TaskApi(tasks, planner, agents, local_chats, feed, clock).endpoints(),
-        ]
-        self.endpoints: list[Endpoint] = describing(endpoints)
-        self._config = config
-        self._gateway = gateway
-        self._supervisor = supervisor
-        self._deliveries = Workers("delivery", chat_bell, courier.serve_chat, problems, clock)
-        self._background: list[Workers | Hub | Site] = [
-            self.site,
-            Workers("timer", timer_bell, Timers(timed, clock).serve, problems, clock),
-            Workers(
-                "direct chats",
-                direct_bell,
-                DirectChats(database, hub, people, chats, approvals).open_missing,
-                problems,
-                clock,
-            ),
-            Workers("budget", budget_bell, overdrafts.watch, problems, clock),
-            hub,
-            Workers("approval", approval_bell, approvals.carry_out, problems, clock),
-        ]
-
-        # Take up what the last host left
-        with database.transaction():
-            if agents.find(MAIN) is None:
-                agents.create(MAIN)
-            local_chats.ensure(ADMIN_CHAT)
-            people.install_owner()
-            sessions.mark_all_stopped()
-        chat_bell.ring(*outbox.waiting_chats())
-        approval_bell.ring(*(approval.id for approval in approvals.open()))
-        timer_bell.ring(*timed)
+        self._make_records()
+        self._make_gateway()
+        self._make_sessions()
+        self._make_access()
+        self._make_requests()
+        self._make_reach()
+        self._make_folders()
+        self._make_supervisor()
+        self._make_routing()
+        self._make_delivery()
+        self._make_admin()
+        self._make_chat_commands()
+        self.endpoints = self._make_api()
+        self.callers = self._parts[Callers]
+        self.site = self._parts[Site]
+        self._take_up()
 
     @contextlib.asynccontextmanager
     async def working(self) -> AsyncIterator[None]:
         """Run sessions and deliver messages. Leaving the block drains both."""
+        parts = self._parts
+        deliveries = parts.make(
+            Workers, name="delivery", bell=self._chat_bell, work=parts[Courier].serve_chat
+        )
+        background = (
+            parts.make(
+                Workers, name="timer", bell=self._timer_bell, work=parts.make(Timers, timed=self._timed).serve
+            ),
+            parts.make(
+                Workers, name="direct chats", bell=self._direct_bell, work=parts[DirectChats].open_missing
+            ),
+            parts.make(Workers, name="budget", bell=self._budget_bell, work=parts[Overdrafts].watch),
+            parts.make(Workers, name="approval", bell=self._approval_bell, work=parts[Approvals].carry_out),
+            parts[Hub],
+            parts[Site],
+        )
         try:
             async with asyncio.TaskGroup() as group:
                 tasks = [
-                    group.create_task(self._supervisor.run()),
-                    group.create_task(self._deliveries.run()),
-                    *(group.create_task(workers.run()) for workers in self._background),
-                    group.create_task(self._gateway.warm_up(self._config.current().model)),
+                    group.create_task(parts[Supervisor].run()),
+                    group.create_task(deliveries.run()),
+                    *(group.create_task(each.run()) for each in background),
+                    group.create_task(parts[Gateway].warm_up(self._config.current().model)),
                 ]
                 yield
-                await self._supervisor.drain()
-                await self._deliveries.finish(DELIVERY_DRAIN_SECONDS)
+                await parts[Supervisor].drain()
+                await deliveries.finish(DELIVERY_DRAIN_SECONDS)
                 for task in tasks:
                     task.cancel()
         finally:
-            await self._gateway.close()
+            await parts[Gateway].close()
+
+    def _make_records(self) -> None:
+        parts, home, redact = self._parts, self._parts[Home], self._parts[Secrets].redact
+        parts.make(FileStore, folder=home.files)
+        parts.make(Outbox, bell=self._chat_bell)
+        alerts = parts.make(Alerts, owners_chats=partial(direct_chats, parts[Database], Rank.OWNER))
+        parts.make(Problems, alert=alerts.send, redact=redact)
+        self._config = config = parts.make(ConfigFile, path=home.config, environment=self._environment)
+        audit = parts.make(
+            Audit, keep_days=lambda: config.access().audit_days, redact=redact, timers=self._timer_bell
+        )
+        audit.check()
+        self._timed[AUDIT_TIMER] = audit
+        parts.make(AgentGroups, root=home.groups)
+        parts.make(Profiles, usual_zone=config.timezone)
+        for kind in (Chats, Wirings, ChatLog, EventLog, Blocks, Search):
+            parts.make(kind)
+
+    def _make_gateway(self) -> None:
+        parts, config = self._parts, self._config
+        parts.make(UsageLog, zone=config.timezone)
+        budgets = parts.make(
+            Budgets,
+            limits=self._budget_of,
+            family=parts[AgentGroups].family,
+            zone=config.timezone,
+            warn=parts[Alerts].send,
+        )
+        parts.make(
+            Gateway,
+            settings=config.current,
+            environment=self._environment,
+            images=parts.make(Images),
+            budgets=budgets,
+        )
+        passthrough = parts.make(PassThrough, settings=config.current, redact=parts[Secrets].redact)
+        parts.make(Services).register_call(
+            TERMS_CALL,
+            TermsWanted,
+            lambda who, _: passthrough.terms(parts[Profiles].current(who.agent).settings.model),
+        )
+
+    def _make_sessions(self) -> None:
+        parts = self._parts
+        parts.make(Sessions)
+        parts.make(Rush)
+        for kind in (Dispatches, Receipts, Destinations):
+            parts.make(kind, bell=self._session_bell)
+        parts.make(Delegations, settings=self._config.delegation)
+        parts.make(Judge)
+        self._timed[DELAY_TIMER] = parts.make(DelayedMessages, zone_of=self._zone_of, timers=self._timer_bell)
+
+    def _make_access(self) -> None:
+        parts, settings = self._parts, self._config.access
+        parts.make(People)
+        parts.make(Strangers)
+        parts.make(Pairing, settings=settings)
+        approvals = parts.make(
+            Approvals, bell=self._approval_bell, timers=self._timer_bell, settings=settings
+        )
+        self._timed[APPROVAL_TIMER] = approvals
+        permissions = parts.make(Permissions, consents=self._consents("tool"))
+        parts[Services].register_call("permit", Permit, permissions.permit)
+        parts.make(Callers)
+        parts.make(Tokens, on_revocation=lambda: parts[Logins].reconsider())
+        parts.make(Logins)
+
+    def _make_requests(self) -> None:
+        """What agents may ask of the host."""
+        parts, config = self._parts, self._config
+        desk = parts.make(Desk, enforce=parts[Permissions].enforce)
+        parts.make(Petitions, settings=config.access)
+        self._timed[QUESTION_TIMER] = questions = parts.make(Questions, timers=self._timer_bell)
+        desk.register("ask_user_question", requests.AskUserQuestion, questions.ask)
+        desk.register("search_history", requests.SearchHistory, parts.make(HistoryRequests).ask)
+        desk.register("write_todos", requests.WriteTodos, parts.make(Todos).ask)
+
+        packages, rebuilds = parts.make(PackageRequests), parts.make(RebuildRequests)
+        mcp_servers, new_agents = parts.make(McpServerRequests), parts.make(NewAgentRequests)
+        desk.register(packages.action, requests.InstallPackages, packages.ask)
+        desk.register(rebuilds.action, requests.RequestRebuild, rebuilds.ask)
+        desk.register(mcp_servers.action, requests.AddMcpServer, mcp_servers.ask)
+        desk.register(new_agents.action, requests.CreateAgent, new_agents.ask)
+        overdrafts = parts.make(Overdrafts, session_bell=self._session_bell, bell=self._budget_bell)
+        parts[Approvals].register(packages, rebuilds, mcp_servers, new_agents, overdrafts)
+
+        parts.make(Tasks, timers=self._timer_bell)
+        self._timed[TASK_TIMER] = scheduler = parts.make(
+            Scheduler, settings=config.tasks, has_channel=self._has_channel
+        )
+        parts[Dispatches].watch_runs(scheduler.run_ended)
+        parts.make(Planner, zone_of=self._zone_of, scripts_can_run=self._is_isolated, settings=config.tasks)
+        parts.make(TaskTools).register(desk)
+
+    def _make_reach(self) -> None:
+        """What agents may reach: hosts, services and MCP servers."""
+        parts, services = self._parts, self._parts[Services]
+
+        def allow_always(agent_id: str, host: str) -> None:
+            parts[Profiles].allow_host(parts[AgentGroups].get(agent_id), host)
+
+        guard = parts.make(Guard, network=Internet())
+        gate = parts.make(Gate, consents=self._consents("egress", allow_always))
+        services.briefings += [gate.brief, parts.make(Credentials).brief]
+        parts.make(Relay, consents=self._consents("credential"))
+        services.tunnels[PROXY_SERVICE] = parts.make(Proxy).serve
+        searcher = parts.make(WebSearcher, settings=lambda: self._config.current().web_search)
+        services.register_call("web_fetch", WebFetch, parts.make(WebFetcher).fetch)
+        services.register_call("web_search", WebSearch, searcher.search)
+        parts[Permissions].enforced.update(parts[Desk].actions(), ("web_fetch", "web_search"))
+        parts.make(McpServers, vet=guard.addresses, isolated=self._is_isolated).register(services)
+
+    def _make_folders(self) -> None:
+        parts = self._parts
+        parts[Services].briefings.append(parts.make(Shelf, isolated=self._is_isolated).briefing)
+        parts.make(WorktreeRecords, root=parts[Home].worktrees)
+        parts.make(Mounts, roots=lambda: self._config.current().mount_roots, isolated=self._is_isolated)
+        parts.make(Grounds)
+
+    def _make_supervisor(self) -> None:
+        parts = self._parts
+        parts.make(Collector, answer=parts[Desk].answer, send_later=parts[DelayedMessages].hold)
+        parts.make(Setbacks)
+        parts.make(Provisions)
+        make_poster = partial(Poster, parts[Dispatches], parts[Receipts], parts[Destinations], parts[Clock])
+        parts.make(ShiftParts, make_poster=make_poster, survey=parts[Grounds].survey)
+        parts.make(
+            Supervisor,
+            root=parts[Home].sessions,
+            bell=self._session_bell,
+            settings=self._config.sessions,
+            must_wait=parts[Overdrafts].must_wait,
+        )
+
+    def _make_routing(self) -> None:
+        parts = self._parts
+        for kind in (Outcomes, Commands, LocalChats, Conversations, Watchers):
+            parts.make(kind)
+        parts.make(Holding, settings=self._config.access)
+        parts.make(Replies, on_access_change=self._on_access_change)
+        parts.make(Router)
+        parts[Approvals].register(parts.make(SenderKind), parts.make(ChatKind))
+        parts.make(Amendments)
+        parts.make(Intake)
+        parts.make(Tracker)
+
+    def _make_delivery(self) -> None:
+        parts = self._parts
+
+        def on_connected(channel: str, traits: Traits) -> None:
+            self._direct_bell.ring(channel)
+            if traits.webhook:
+                parts[Hub].listen_for_webhooks()
+
+        parts.make(ChannelState)
+        parts.make(Transcriber, settings=self._config.current)
+        parts.make(Reception, welcome=parts.make(Door).welcome)
+        parts.make(ConnectionParts, on_connected=on_connected)
+        hub = parts.make(Hub, channels=self._channels)
+        self.feed.tap(hub.show)
+        parts.make(DirectChats)
+        carriers = ChainMap[str, Channel](self._channels, {AGENT_CHANNEL: parts[Delegations]})
+        parts.make(
+            Courier,
+            channels=carriers,
+            senders=parts[Receipts],
+            redact=parts[Secrets].redact,
+            note_stall=hub.note_stall,
+        )
+
+    def _make_admin(self) -> None:
+        parts, config_path = self._parts, self._parts[Home].config
+        parts.make(Errands)
+        parts.make(Worktrees, environment=self._environment)
+        parts.make(AgentAdmin, forgetters=(parts[Shelf].forget, parts[Mounts].forget))
+        parts.make(ChannelAdmin, config_path=config_path, serving=self._serving)
+        parts.make(CostAdmin, config_path=config_path)
+        parts.make(PeopleAdmin, is_channel=self._has_channel, on_access_change=self._on_access_change)
+        parts.make(RoomAdmin, on_access_change=self._on_access_change)
+        parts.make(StatusBoard, serving=self._serving, slots=parts[Supervisor].slots)
+        for kind in (Explainer, ModelAdmin, MountAdmin, ReachAdmin, SessionAdmin, SkillAdmin):
+            parts.make(kind)
+
+    def _make_chat_commands(self) -> None:
+        parts, acts = self._parts, self._parts.make(SessionCommands)
+        member, admin = Rank.MEMBER, Rank.AGENT_ADMIN
+        parts[Commands].register(
+            stop=Command("interrupt the agent, and drop what it has not answered", member, acts.stop),
+            clear=Command("start afresh; the agent's files stay", admin, acts.clear, member, ("reset",)),
+            status=Command(
+                "show the agent, its model and what it is doing", member, parts[SessionAdmin].status
+            ),
+            compact=Command("replace the conversation so far by a summary", admin, acts.pass_on, member),
+            usage=Command("show tokens, cost and budgets", member, parts[CostAdmin].command),
+            tasks=Command("list the tasks of this chat", member, parts[TaskTools].command),
+            help=Command("show this list", Rank.STRANGER, parts[Commands].help),
+        )
+
+    def _make_api(self) -> list[Endpoint]:
+        parts = self._parts
+        site = parts.make(
+            Site, settings=lambda: self._config.current().console, endpoints=lambda: self.endpoints
+        )
+        apis = (
+            parts.make(AccessApi),
+            parts.make(AdminApi),
+            parts.make(AttachApi),
+            parts.make(ChannelApi),
+            parts.make(ChatApi),
+            parts.make(DeliveryApi),
+            parts.make(EditingApi),
+            parts.make(FileApi),
+            parts.make(FolderApi),
+            parts.make(HistoryApi),
+            parts.make(MarkdownApi),
+            parts.make(ReachApi),
+            parts.make(RoomApi),
+            parts.make(SkillApi),
+            parts.make(TaskApi),
+            parts.make(TokenApi, listen=site.listen, serving=self._serving),
+        )
+        return describing([endpoint for api in apis for endpoint in api.endpoints()])
+
+    def _take_up(self) -> None:
+        """Go on with what the last host left."""
+        parts = self._parts
+        with parts[Database].transaction():
+            if parts[AgentGroups].find(MAIN) is None:
+                parts[AgentGroups].create(MAIN)
+            parts[LocalChats].ensure(ADMIN_CHAT)
+            parts[People].install_owner()
+            parts[Sessions].mark_all_stopped()
+        self._chat_bell.ring(*parts[Outbox].waiting_chats())
+        self._approval_bell.ring(*(approval.id for approval in parts[Approvals].open()))
+        self._timer_bell.ring(*self._timed)
+
+    def _on_access_change(self) -> None:
+        parts = self._parts
+        reconsider(parts[Approvals])
+        parts[Scheduler].reconsider()
+        parts[Database].after_commit(lambda: parts[Logins].reconsider(everybody=True))
+        parts[Database].after_commit(lambda: self._direct_bell.ring(*parts[Hub].connections))
+
+    def _consents(self, action: str, always: Callable[[str, str], None] | None = None) -> Consents:
+        self._parts[Approvals].register(consents := Consents(self._parts[Approvals], action, always))
+        return consents
+
+    def _budget_of(self, agent_id: str | None) -> BudgetSettings:
+        if agent_id is None:
+            return self._config.current().budget
+        agent = self._parts[AgentGroups].find(agent_id)
+        return self._parts[Profiles].current(agent).settings.budget if agent else BudgetSettings()
+
+    def _zone_of(self, agent_id: str) -> str:
+        return self._parts[Profiles].current(self._parts[AgentGroups].get(agent_id)).timezone
+
+    def _has_channel(self, name: str) -> bool:
+        return name == LOCAL or name in self._config.current().channels
