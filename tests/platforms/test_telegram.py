@@ -60,6 +60,10 @@ class TestTelegram(Conformance):
         host = stage.host
         platform.fail_next_send("size")
         stage.ask("first", "could not be delivered")
+        (failed,) = host.json("delivery", "list")
+        host.berth("delivery", "retry", str(failed["id"]))
+        stage.expect(stage.owner.chat, "echo: first")
+        assert "no failed delivery" in host.refusal("delivery", "discard", str(failed["id"]))
         task = host.ok(
             "POST", "/v1/tasks", {"prompt": "p", "chat": f"telegram:{stage.owner.chat}", "every": "2s"}
         )
