@@ -355,7 +355,12 @@ class App:
         parts = self._parts
         parts[Services].briefings.append(parts.make(Shelf, isolated=self._is_isolated).briefing)
         parts.make(WorktreeRecords, root=parts[Home].worktrees)
-        parts.make(Mounts, roots=lambda: self._config.current().mount_roots, isolated=self._is_isolated)
+        parts.make(
+            Mounts,
+            roots=lambda: self._config.current().mount_roots,
+            isolated=self._is_isolated,
+            on_swarm=parts[Sandbox].kind == "swarm",
+        )
         parts.make(Grounds)
 
     def _make_supervisor(self) -> None:

@@ -12,7 +12,7 @@ from host.egress.settings import SearchSettings
 from host.errors import Invalid
 from host.gateway.settings import ModelSettings
 from host.problems import Problems
-from host.sandboxes.settings import DockerSettings, SandboxKind, SharedFolder
+from host.sandboxes.settings import DockerSettings, SandboxKind, SharedFolder, SwarmSettings
 from host.scheduling.settings import TaskSettings
 from host.sessions.settings import DelegationSettings, SessionSettings
 from host.storage.durable import replacing
@@ -34,6 +34,7 @@ class Config(ModelSettings):
     access: AccessSettings = AccessSettings()
     console: ConsoleSettings = ConsoleSettings()
     docker: DockerSettings = DockerSettings()
+    swarm: SwarmSettings = SwarmSettings()
     mount_roots: tuple[SharedFolder, ...] = ()
 
 

@@ -28,9 +28,12 @@ class Home:
         self.log = self.root / "logs" / "berth.log"
         self.backups = self.root / "backups"
         self.files = self.root / "files"
-        self.groups = self.root / "groups"
-        self.sessions = self.root / "sessions"
-        self.worktrees = self.root / "worktrees"
+        # What sandboxes mount lies behind `shared`, if the home has that link, so that other machines can have it.
+        link = self.root / "shared"
+        self.shared = Path(os.path.realpath(link)) if link.is_symlink() else self.root
+        self.groups = self.shared / "groups"
+        self.sessions = self.shared / "sessions"
+        self.worktrees = self.shared / "worktrees"
 
     @classmethod
     def from_environment(cls, environment: Mapping[str, str]) -> "Home":
@@ -50,6 +53,18 @@ class Home:
                 f"Cannot use {self.root} as Berth's home: {error.strerror}. "
                 "Set BERTH_HOME to a folder that you own."
             ) from None
+        if self.shared != self.root:
+            self._check_shared()
+
+    def _check_shared(self) -> None:
+        if not self.shared.is_dir():
+            raise BerthError(f"{self.root}/shared leads to {self.shared}, which is no folder. Mount it.")
+        for folder in (self.groups, self.sessions, self.worktrees):
+            if (self.root / folder.name).exists():
+                raise BerthError(
+                    f"This home has a shared folder, so {self.root / folder.name} would be ignored. "
+                    f"Stop Berth, and move it to {folder}."
+                )
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:

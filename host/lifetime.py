@@ -50,7 +50,7 @@ async def run_host(home: Home, environment: Mapping[str, str], stop: asyncio.Eve
                 kind = await _sandbox_kind(home, config, environment, stop, options)
                 if kind is None:
                     return
-                sandbox = make_sandbox(kind, home, config.docker, environment)
+                sandbox = make_sandbox(kind, home, config.docker, environment, swarm=config.swarm)
                 try:
                     app = App(home, environment, database, secrets, sandbox, Clock(), serving=options.serving)
                     await _serve(app, home, stop, options)

@@ -13,6 +13,24 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("berth")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--swarm", action="store_true", help="Also run the slow tests on a two-engine swarm.")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.get_closest_marker("slow_swarm") and not config.getoption("--swarm"):
+            item.add_marker(pytest.mark.skip("it is slow: pass --swarm"))
+
+
+@pytest.fixture(scope="session")
+def swarm():
+    from tests.support.swarm import running_swarm
+
+    with running_swarm() as running:
+        yield running
+
+
 @pytest.fixture
 def start_host(tmp_path):
     """Start a host as `Host` would, and stop it after the test."""

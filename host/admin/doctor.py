@@ -14,6 +14,7 @@ from agent_runner.protocol.messages import MIB
 from host.config import Config, load_config
 from host.errors import BerthError
 from host.home import Home
+from host.sandboxes.docker.discovery import engine_urls
 from host.sandboxes.sandbox import Progress
 from host.sandboxes.selection import make_sandbox, pick_sandbox
 from host.sandboxes.trial import TRIAL, try_out
@@ -44,7 +45,10 @@ def examine(home: Home, environment: Mapping[str, str], progress: Progress) -> I
         return
     yield Finding("config", "ok", "Valid.")
     try:
-        yield asyncio.run(_check_sandbox(home, config, environment, progress))
+        if config.sandbox == "swarm":
+            yield from asyncio.run(_check_swarm(home, config, environment, progress))
+        else:
+            yield asyncio.run(_check_sandbox(home, config, environment, progress))
     except BerthError as error:
         yield Finding("sandbox", "failed", str(error))
 
@@ -107,3 +111,19 @@ async def _check_sandbox(
             "sandbox", "note", f"`process` has no isolation: shell and file tools are off. {reason}"
         )
     return Finding("sandbox", "ok", f"A trial run under {kind} worked.")
+
+
+async def _check_swarm(
+    home: Home, config: Config, environment: Mapping[str, str], progress: Progress
+) -> list[Finding]:
+    from host.sandboxes.swarm.sandbox import SwarmSandbox
+
+    sandbox = SwarmSandbox(home, engine_urls(config.docker.host, environment), config.docker, config.swarm)
+    try:
+        verdicts = await sandbox.examine(progress)
+    finally:
+        await sandbox.close()
+    passed = sum(verdict.result == "ok" for verdict in verdicts)
+    summary = f"{passed} of the swarm's {len(verdicts)} nodes can run sandboxes."
+    nodes = sorted((Finding(f"node:{each.node.name}", each.result, each.text) for each in verdicts), key=str)
+    return [Finding("sandbox", "ok" if passed else "failed", summary), *nodes]

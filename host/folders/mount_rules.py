@@ -9,7 +9,7 @@ from pathlib import Path
 
 from host.errors import Forbidden, Invalid
 from host.home import Home
-from host.sandboxes.layout import RUNNER_PACKAGE
+from host.sandboxes.layout import RUNNER_PACKAGE, SCRATCH
 from host.sandboxes.settings import SharedFolder
 
 MAX_ENTRIES = 200_000  # about half a second of looking, at each start
@@ -92,7 +92,8 @@ class MountRules:
 
     def _check_private(self, path: Path) -> None:
         home = self.home
-        for place in (home.root, home.config, home.secrets, home.groups, home.sessions, home.worktrees):
+        shared = (home.groups, home.sessions, home.worktrees, home.shared / SCRATCH)
+        for place in (home.root, home.config, home.secrets, *shared):
             if overlap(path, resolved(place)):
                 raise Forbidden(f"{path} would expose Berth's own home. Choose a folder apart from {place}.")
         for name in path.parts:

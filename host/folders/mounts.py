@@ -30,6 +30,7 @@ class Mounts:
     audit: Audit
     problems: Problems
     isolated: bool
+    on_swarm: bool
     _given_writable: set[Path] = field(default_factory=set)  # by this host, so a sandbox may still have them
 
     async def check(self, wanted: SharedFolder) -> Path:
@@ -42,7 +43,12 @@ class Mounts:
         ]
         repositories = [worktree.repository for worktree in self.records.all()]
         rules = MountRules(self.home, self.roots(), configured, list(self._given_writable), repositories)
-        return await asyncio.to_thread(rules.check, wanted)
+        path = await asyncio.to_thread(rules.check, wanted)
+        if self.on_swarm and not path.is_relative_to(self.home.shared):
+            raise Conflict(
+                f"The swarm's other nodes do not have {path}. Move it into {self.home.shared}, which they share."
+            )
+        return path
 
     async def grant(
         self, agent: AgentGroup, wanted: Mapping[str, SharedFolder], session_id: str

@@ -20,6 +20,7 @@ from host.folders.mount_rules import is_within, overlap, resolved
 from host.folders.records import Worktree, WorktreeRecords
 from host.folders.repository import Repository
 from host.home import Home
+from host.sandboxes.layout import SCRATCH
 from host.sessions.dispatches import Dispatches
 from host.sessions.folders import open_folder, open_regular
 from host.sessions.registry import Sessions
@@ -176,7 +177,8 @@ class Worktrees:
     def _require_untouched(self, path: Path, *, is_git_folder: bool = True) -> None:
         """Git obeys a repository's config, so the host uses none that an agent could ever write."""
         meets = overlap if is_git_folder else is_within
-        for folder in (self.home.root, resolved(self.home.groups), *self.records.written_folders()):
+        own = (self.home.groups, self.home.sessions, self.home.worktrees, self.home.shared / SCRATCH)
+        for folder in (self.home.root, *map(resolved, own), *self.records.written_folders()):
             if meets(path, folder):
                 raise Forbidden(
                     f"Agents could write in {folder}, so Berth runs no git in {path}. "

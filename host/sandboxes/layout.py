@@ -71,7 +71,7 @@ def scratch_folder(home: Home) -> Path:
     """Where the kinds keep files that can be made again."""
     if not home.root.is_dir():
         home.create()
-    folder = home.root / SCRATCH
+    folder = home.shared / SCRATCH
     folder.mkdir(exist_ok=True)
     return folder
 

@@ -18,6 +18,12 @@ def sandbox_name(home: Home, session_id: str) -> str:
     return f"{home_name(home)}-{session_id if plain else '.' + _digest(session_id.encode())}"
 
 
+def service_name(home: Home, session_id: str) -> str:
+    """Swarm allows 63 characters, and fewer kinds of them."""
+    plain = re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9-]{0,42}[A-Za-z0-9]", session_id)
+    return f"{home_name(home)}-{session_id if plain else '_' + _digest(session_id.encode())}"
+
+
 def group_name(home: Home, group: Path) -> str:
     """A name for a group's folder that is also fit for an image's tag."""
     return f"{home_name(home)}-{_digest(os.fsencode(group))}"

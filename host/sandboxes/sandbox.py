@@ -60,7 +60,8 @@ class RunningSandbox(ByteStream, Protocol):
         """End everything in the sandbox at once, even if it is frozen, and return when it is gone.
 
         Return how it ended, for an admin: the exit status, whether memory ran out, and the last of its
-        stderr. It may be called twice. Raise SandboxError if the sandbox is not known to be gone.
+        stderr. It may be called twice. Raise SandboxError if the sandbox is not known to be gone, unless it
+        has left the mark of `occupancy.py`, by which it is fenced off.
         """
 
 

@@ -10,7 +10,7 @@ from host.sandboxes.docker.sandbox import DockerSandbox
 from host.sandboxes.layout import RUNNER
 from host.sandboxes.process import ProcessSandbox
 from host.sandboxes.sandbox import Progress, Sandbox, SandboxError
-from host.sandboxes.settings import DockerSettings, SandboxKind
+from host.sandboxes.settings import DockerSettings, SandboxKind, SwarmSettings
 from host.sandboxes.trial import TRIAL, try_out
 
 ISOLATED_KINDS: tuple[SandboxKind, ...] = ("docker", "bubblewrap")  # the strongest first
@@ -28,6 +28,7 @@ def make_sandbox(
     docker: DockerSettings,
     environment: Mapping[str, str],
     arguments: Sequence[str] = RUNNER,
+    swarm: SwarmSettings | None = None,
 ) -> Sandbox:
     """Nothing is tried yet: a kind that cannot work says so in `prepare`, and no other takes its place."""
     match kind:
@@ -38,6 +39,11 @@ def make_sandbox(
             return BubblewrapSandbox(home, environment, arguments)
         case "process":
             return ProcessSandbox(home, arguments)
+        case "swarm":
+            from host.sandboxes.swarm.sandbox import SwarmSandbox
+
+            urls = engine_urls(docker.host, environment)
+            return SwarmSandbox(home, urls, docker, swarm or SwarmSettings(), arguments)
 
 
 async def pick_sandbox(

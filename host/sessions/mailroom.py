@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from agent_runner.protocol.mailbox import OUTBOUND_DB
 from agent_runner.protocol.messages import Route
+from host.sessions.fence import fence, is_occupied
 from host.sessions.folders import SessionFolders
 from host.sessions.inbound import InboundState, InboundWriter, Post
 from host.sessions.mailbox_errors import Damaged, HalfWritten
@@ -36,6 +37,8 @@ class Mailroom:
         """Make the folders and inbound.db ready for a sandbox. The session must have none yet."""
 
         def open_inbound() -> InboundState:
+            if is_occupied(self._folders):
+                fence(self._folders)
             self._folders.create()
             if misfits := self._folders.misfits():
                 raise Damaged(misfits[0], "is a link, a pipe or otherwise not what it should be")

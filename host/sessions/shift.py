@@ -30,6 +30,7 @@ from host.sandboxes.sandbox import RunningSandbox, Sandbox, SandboxError, Sandbo
 from host.sessions.allowance import Allowance
 from host.sessions.collector import Collected, Collector
 from host.sessions.dispatches import Dispatches
+from host.sessions.fence import is_occupied
 from host.sessions.folders import SessionFolders
 from host.sessions.ground import Ground, Survey
 from host.sessions.inbound import InboundState
@@ -330,7 +331,7 @@ class Shift:
         setback = replace(setback, was_working=self._configured is not None)
         if not setback.damaged:
             setback = replace(setback, detail=f"{setback.detail} {ending}")
-        if not setback.was_working:
+        if not setback.was_working or is_occupied(self._folders):  # the next shift collects, behind a fence
             return setback
         try:
             return replace(setback, claimed=(await self._collect()).claimed)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import os
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import docker
@@ -16,6 +16,7 @@ from host.sandboxes.sandbox import Limits, RunningSandbox, Sandbox, SandboxSpec
 from host.sandboxes.selection import make_sandbox
 from host.sandboxes.settings import SandboxKind
 from tests.support.sandboxes import docker_settings
+from tests.support.swarm import Swarm, share
 
 LIMITS = Limits(memory_mb=128, cpus=0.9, pids=32)
 PATIENCE_SECONDS = 60
@@ -32,8 +33,14 @@ SHELL = "import os, sys; os.dup2(1, 2); os.execv('/bin/sh', ['sh', '-c', {script
 
 
 class Rig:
-    def __init__(self, kind: SandboxKind, root: Path, cleanup: contextlib.AsyncExitStack) -> None:
+    def __init__(
+        self, kind: SandboxKind, root: Path, cleanup: contextlib.AsyncExitStack, swarm: Swarm | None = None
+    ) -> None:
         self.kind = kind
+        self.swarm = swarm
+        self.docker = swarm.docker_settings() if swarm else docker_settings()
+        if swarm:
+            share(root)
         self.home = Home(root)
         self.home.create()
         self._cleanup = cleanup
@@ -47,7 +54,11 @@ class Rig:
         return SandboxSpec(session_id, *folders, limits)
 
     def sandbox(self, program: str = ECHO) -> Sandbox:
-        return self.own(make_sandbox(self.kind, self.home, docker_settings(), os.environ, ("-c", program)))
+        return self.running(("-c", program))
+
+    def running(self, arguments: Sequence[str]) -> Sandbox:
+        swarm = self.swarm and self.swarm.settings()
+        return self.own(make_sandbox(self.kind, self.home, self.docker, os.environ, arguments, swarm))
 
     def own(self, sandbox: Sandbox) -> Sandbox:
         self._cleanup.push_async_callback(sandbox.close)
@@ -76,6 +87,8 @@ class Rig:
 
     def pids(self) -> set[int]:
         """The processes of this home's sandboxes, as the machine sees them."""
+        if self.swarm:
+            return {pid for node in self.swarm.nodes for pid in node.sandbox_pids(home_name(self.home))}
         if self.kind == "docker":
             with engine_api() as api:
                 tables = [api.top(container) for container in self.containers()]
@@ -92,6 +105,8 @@ class Rig:
         return [container["Id"] for container in found]
 
     def is_empty(self) -> bool:
+        if self.swarm and self.swarm.has_live_services(home_name(self.home)):
+            return False
         return not (self.containers() if self.kind == "docker" else self.pids())
 
     def freeze(self) -> set[int]:

@@ -26,6 +26,12 @@ async def main(kind: str, root: str, engine: str, base_image: str, program: str)
         "bubblewrap": BubblewrapSandbox(home, os.environ, ("-c", program)),
         "docker": DockerSandbox(home, [engine], base_image, ("-c", program)),
     }
+    if kind == "swarm":  # it needs pydantic, which the tests under another user lack
+        from host.sandboxes.settings import DockerSettings, SwarmSettings
+        from host.sandboxes.swarm.sandbox import SwarmSandbox
+
+        settings = DockerSettings(base_image=base_image), SwarmSettings(registry=os.environ["REGISTRY"])
+        sandboxes[kind] = SwarmSandbox(home, [engine], *settings, ("-c", program))
     sandbox = sandboxes[kind]
     try:
         await sandbox.prepare(lambda text: print(text, file=sys.stderr))

@@ -12,13 +12,12 @@ from pathlib import Path
 import pytest
 
 from agent_runner.protocol.link import FrameParser, Kind
-from host.sandboxes.layout import RUNNER_PACKAGE
+from host.sandboxes.layout import RUNNER, RUNNER_PACKAGE
 from host.sandboxes.processes import process_table
 from host.sandboxes.sandbox import SandboxError
-from host.sandboxes.selection import make_sandbox
 from host.sandboxes.stream import MAX_UNSENT_BYTES
 from tests.sandboxes.rig import ECHO, Rig, answers, read_to_end, until
-from tests.support.sandboxes import docker_settings
+from tests.support.swarm import REGISTRY
 
 BACKGROUND_JOB = """
 import subprocess
@@ -30,11 +29,11 @@ subprocess.Popen(["sleep", "600"], start_new_session=True, **quiet)
 @contextlib.asynccontextmanager
 async def stand_in_host(rig: Rig, program: str) -> AsyncIterator[asyncio.subprocess.Process]:
     """Another host on the rig's home, whose sandbox is up and runs `program`."""
-    settings = docker_settings()
+    settings = rig.docker
     host = await asyncio.create_subprocess_exec(
         *(sys.executable, Path(__file__).with_name("stand_in_host.py"), rig.kind, rig.home.root),
         *(settings.host, settings.base_image, program.replace(ECHO, f"print('up', flush=True){ECHO}")),
-        env={"PYTHONPATH": str(RUNNER_PACKAGE.parent)},
+        env={"PYTHONPATH": str(RUNNER_PACKAGE.parent), "REGISTRY": REGISTRY},
         stdout=asyncio.subprocess.PIPE,
         start_new_session=True,
     )
@@ -47,7 +46,7 @@ async def stand_in_host(rig: Rig, program: str) -> AsyncIterator[asyncio.subproc
 
 
 async def test_the_real_runner_starts_and_speaks_on_the_link(rig: Rig) -> None:
-    running = await rig.start(rig.own(make_sandbox(rig.kind, rig.home, docker_settings(), os.environ)))
+    running = await rig.start(rig.running(RUNNER))
 
     frames = FrameParser().feed(await running.read())
 

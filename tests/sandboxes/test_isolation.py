@@ -8,9 +8,9 @@ import pytest
 
 from host.sandboxes.layout import AGENT, MIB, RUNNER_PACKAGE
 from tests.sandboxes.rig import LIMITS, Rig, read_to_end
-from tests.support.sandboxes import ISOLATED_KINDS
+from tests.support.sandboxes import ISOLATED_KINDS, SWARM
 
-pytestmark = pytest.mark.parametrize("kind", ISOLATED_KINDS)
+pytestmark = pytest.mark.parametrize("kind", [*ISOLATED_KINDS, SWARM])
 
 
 async def test_the_agent_is_a_named_user_with_no_privileges_and_a_python(rig: Rig) -> None:
@@ -65,10 +65,10 @@ async def test_there_is_no_network_and_no_way_to_the_hosts_loopback(rig: Rig) ->
     with socket.create_server(("127.0.0.1", 0)) as server:
         seen = await rig.output(
             f"import socket; print(socket.socket().connect_ex({server.getsockname()}) != 0);"
-            "print(open('/proc/net/route').readlines()[1:])"
+            "print([line.split()[1] == '00000000' for line in open('/proc/net/route')][1:])"
         )
 
-    assert seen.split() == ["True", "[]"]
+    assert seen.split() == ["True", "[False]" if rig.swarm else "[]"]  # its own network, and no default route
 
 
 async def test_tmp_has_a_size(rig: Rig) -> None:
@@ -94,7 +94,7 @@ async def test_memory_is_capped_and_the_report_says_so(rig: Rig) -> None:
     running = await rig.start(f"data = b'x' * {3 * LIMITS.memory_mb * MIB}; print('fits')")
 
     assert await read_to_end(running) == b""
-    assert ("ran out of memory" if rig.kind == "docker" else "MemoryError") in await running.stop()
+    assert ("MemoryError" if rig.kind == "bubblewrap" else "ran out of memory") in await running.stop()
 
 
 async def test_an_agent_cannot_make_a_user_namespace(rig: Rig) -> None:

@@ -51,7 +51,9 @@ def run_host(path):
     from host.storage.database import Database
 
     fuse(Database, "host", path)
-    lifetime.make_sandbox = lambda _, home, *rest: ProcessSandbox(home, (__file__, str(path), "agent_runner"))
+    lifetime.make_sandbox = lambda _, home, *rest, **more: ProcessSandbox(
+        home, (__file__, str(path), "agent_runner")
+    )
     sys.argv[1:] = ["serve"]
     main()
 

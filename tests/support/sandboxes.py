@@ -22,6 +22,7 @@ from host.sandboxes.settings import DockerSettings, SandboxKind
 
 KINDS: tuple[SandboxKind, ...] = ("process", "bubblewrap", "docker")
 ISOLATED_KINDS: tuple[SandboxKind, ...] = ("bubblewrap", "docker")
+SWARM = pytest.param("swarm", marks=pytest.mark.slow_swarm)
 
 NO_ENGINE = "unix:///dev/null/no-engine.sock"
 

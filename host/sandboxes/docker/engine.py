@@ -163,7 +163,7 @@ class Engine:
             auto_remove=True,
             init=True,
             log_config=docker.types.LogConfig(type="none"),  # a log would keep every conversation
-            network_mode="none",
+            network_mode=plan.network,
             read_only=True,
             cap_drop=["ALL"],
             # SELinux would deny the mounts, and relabelling them would change the user's files.

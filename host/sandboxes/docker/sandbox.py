@@ -71,9 +71,14 @@ class DockerSandbox:
         engine, recipe = await self._connect()
         await self._images(group).install(engine, recipe, packages, progress, afresh)
 
-    async def start(self, spec: SandboxSpec) -> RunningSandbox:
+    async def image_of(self, group: Path | None) -> str:
+        """The tag of a group's image, or of the one with no packages."""
         engine, recipe = await self._connect()
-        image = await self._images(spec.group).tag_to_start(engine, recipe)
+        return await self._images(group).tag_to_start(engine, recipe) if group else recipe.tag
+
+    async def start(self, spec: SandboxSpec) -> RunningSandbox:
+        engine, _ = await self._connect()
+        image = await self.image_of(spec.group)
         plan = await in_thread(lambda: self._plan(engine, image, spec))
         launching = asyncio.create_task(self._launch(engine, plan))
         try:

@@ -19,6 +19,7 @@ class ContainerPlan:
     user: User
     mounts: list[Mount]
     limits: Limits
+    network: str = "none"
 
 
 @dataclass(frozen=True)

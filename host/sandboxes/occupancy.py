@@ -1,0 +1,27 @@
+"""The mark of a sandbox that may still be using a session's folders.
+
+A kind that cannot always end its sandboxes sets the mark before one runs, and takes it away once that one is known
+to be gone. It lies beside out/, where no sandbox can see it, and it outlives the host. `sessions/fence.py` acts on it.
+"""
+
+import contextlib
+from pathlib import Path
+
+from host.sandboxes.sandbox import SandboxSpec
+from host.storage.durable import sync
+
+OCCUPIED = "occupied"
+
+
+def occupy(spec: SandboxSpec, occupant: str) -> Path:
+    mark = spec.outbound.parent / OCCUPIED / occupant
+    mark.mkdir(parents=True)
+    sync(mark.parent)
+    sync(spec.outbound.parent)
+    return mark
+
+
+def vacate(mark: Path) -> None:
+    mark.rmdir()
+    with contextlib.suppress(OSError):  # it has another occupant
+        mark.parent.rmdir()

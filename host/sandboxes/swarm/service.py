@@ -1,0 +1,91 @@
+"""A running service, and the removal of one."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from agent_runner.protocol.tether import Kind
+from host.logs import Log
+from host.sandboxes.docker.shapes import Ending
+from host.sandboxes.docker.threads import in_thread
+from host.sandboxes.occupancy import vacate
+from host.sandboxes.sandbox import Limits, SandboxError
+from host.sandboxes.stream import STOPPED
+from host.sandboxes.swarm.line import Line
+from host.sandboxes.swarm.shapes import Task
+
+if TYPE_CHECKING:
+    from host.sandboxes.swarm.manager import Manager
+
+log = Log(__name__)
+
+FIRST_LOOK_SECONDS, LAST_LOOK_SECONDS = 0.05, 0.5  # Swarm sends no events about tasks
+MARGIN = 1.1  # for a ping that was under way, and for clocks that differ in pace
+
+
+async def retire(
+    manager: "Manager", service: str, silence_seconds: float, known: Sequence[Task] = ()
+) -> bool:
+    """Remove a service whose link has ended. Return whether its tasks are known to be gone.
+
+    If not, this has waited until a tether that can still run must have ended its sandbox.
+    """
+    deadline = asyncio.get_running_loop().time() + silence_seconds * MARGIN
+    pause = FIRST_LOOK_SECONDS
+    try:
+        tasks = known or await in_thread(lambda: manager.tasks_of(service))
+        await in_thread(lambda: manager.remove_service(service))
+        async with asyncio.timeout_at(deadline):
+            for task in tasks:
+                while not await in_thread(partial(manager.is_gone, task)):
+                    await asyncio.sleep(pause := min(pause * 1.5, LAST_LOOK_SECONDS))
+        return True
+    except SandboxError as error:  # the session's next start removes it
+        log.warning("sandbox.service_kept", service=service, cause=str(error))
+        await asyncio.sleep(deadline - asyncio.get_running_loop().time())
+    except TimeoutError:
+        log.warning("sandbox.unconfirmed", service=service)
+    return False
+
+
+@dataclass
+class Service:
+    """A RunningSandbox."""
+
+    line: Line
+    node: str
+    limits: Limits
+    mark: Path
+    remove: Callable[[], Awaitable[bool]]
+    on_lost: Callable[[], None]
+    _stopping: asyncio.Lock = field(default_factory=asyncio.Lock)
+    _report: str | None = None
+
+    async def read(self) -> bytes:
+        return await self.line.stdio.read()
+
+    def write(self, data: bytes) -> None:
+        self.line.send(Kind.DATA, data)
+
+    async def stop(self) -> str:
+        async with self._stopping:
+            if self._report is None:
+                self.line.hang_up()
+                if self.line.is_lost:
+                    self.on_lost()
+                if is_gone := await self.remove():
+                    with contextlib.suppress(OSError):  # a mark that stays costs only a needless fence
+                        await in_thread(lambda: vacate(self.mark))
+                self._report = self.line.stdio.report(self._ending(is_gone))
+            return self._report
+
+    def _ending(self, is_gone: bool) -> str:
+        if not is_gone:
+            return f"The node {self.node} did not confirm its end, so it is fenced off."
+        if ended := self.line.ended:
+            return Ending(ended.status, ended.out_of_memory).describe(self.limits)
+        return f"It ran on the node {self.node}." if self.line.is_lost else STOPPED
