@@ -181,6 +181,7 @@ class App:
         )
         self._environment = environment
         self._is_isolated = sandbox.isolated
+        self._is_on_swarm = sandbox.kind == "swarm"
         self._serving = serving
         self._session_bell, self._chat_bell, self._timer_bell = Bell(), Bell(), Bell()
         self._approval_bell, self._direct_bell, self._budget_bell = Bell(), Bell(), Bell()
@@ -359,7 +360,7 @@ class App:
             Mounts,
             roots=lambda: self._config.current().mount_roots,
             isolated=self._is_isolated,
-            on_swarm=parts[Sandbox].kind == "swarm",
+            on_swarm=self._is_on_swarm,
         )
         parts.make(Grounds)
 

@@ -23,7 +23,9 @@ from tests.support.sandboxes import docker_settings, require, unavailable
 
 REGISTRY = "10.213.0.1:5000"
 SMALL_BASE = "berth-test-base:small"
+FULL_BASE = "berth-test-base:full"
 PROGRAMS = ("dockerd", "docker-init", "docker-registry", "ip", "nsenter", "unshare")
+CGROUPS = Path("/sys/fs/cgroup")
 PATH = f"{os.environ['PATH']}:/usr/sbin:/sbin"
 
 # Compressing the base for the registry is most of a swarm's set-up, so it loses what no test runs.
@@ -139,10 +141,10 @@ class Node:
             self.cable("up")
 
     @contextlib.contextmanager
-    def mounted(self, target, *arguments):
+    def mounted(self, target, *arguments, program="mount"):
         """Mount something on this node alone."""
-        there = ("nsenter", "--mount", "--target", self.init_pid())
-        run(*there, "mount", *arguments, target)
+        there = ("nsenter", "--mount", "--pid", "--target", self.init_pid())
+        run(*there, program, *arguments, target)
         try:
             yield
         finally:
@@ -158,12 +160,12 @@ class Node:
         for container in self.sandboxes(name):
             for top in ("", "pids"):  # cgroup v2, and v1
                 with contextlib.suppress(OSError):
-                    listed = Path("/sys/fs/cgroup", top, self.cgroup, container["Id"], "cgroup.procs")
+                    listed = Path(CGROUPS, top, self.cgroup, container["Id"], "cgroup.procs")
                     found.update(map(int, listed.read_text().split()))
         return found
 
     def _remove_cgroups(self):
-        for top in Path("/sys/fs/cgroup").glob(f"**/{self.cgroup}"):
+        for top in (CGROUPS / self.cgroup, *CGROUPS.glob(f"*/{self.cgroup}")):
             for folder, _, _ in os.walk(top, topdown=False):
                 with contextlib.suppress(OSError):
                     os.rmdir(folder)
@@ -223,6 +225,12 @@ class Swarm:
         self.manager.await_engine()
         run("docker", "-H", self.manager.url, "import", kept, name)
 
+    def full_base(self):
+        """For what needs pip."""
+        if not self.api.images(FULL_BASE):
+            self.import_base(FULL_BASE)
+        return FULL_BASE
+
     def docker_settings(self, base_image=SMALL_BASE):
         return DockerSettings(host=self.manager.url, base_image=base_image, build_network="host")
 
@@ -252,9 +260,9 @@ def running_swarm():
         yield Swarm(Path(root), cleanup)
 
 
-def share(root):
+def share(root, name="{{shared}}"):
     """Give a home its shared folder. Both nodes see this machine's disk, so any folder is shared."""
-    shared = root.with_name(f"{root.name} {{{{shared}}}}")  # Swarm must not take it for a template
+    shared = root.with_name(f"{root.name} {name}")  # Swarm must not take the name for a template
     shared.mkdir(parents=True)
     root.mkdir(exist_ok=True)
     (root / "shared").symlink_to(shared)

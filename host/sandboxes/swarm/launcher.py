@@ -74,11 +74,10 @@ class Launcher:
     async def _start(self, launch: Launch, abandoned: asyncio.Event) -> Service:
         spec, manager, silence = launch.spec, self.manager, self.settings.link_seconds
         await self.clear(spec.session_id)
-        place = contextlib.AsyncExitStack()  # on the network. Closing it twice does no harm
         async with contextlib.AsyncExitStack() as undo:
             porter = await self.porters.take(spec.group, launch.porter_image)
-            place.push_async_callback(self.porters.leave, porter, keep=not launch.is_probe)
-            undo.push_async_callback(place.aclose)
+            leave = partial(self.porters.leave, porter, keep=not launch.is_probe)
+            undo.push_async_callback(leave)
             try:
                 with self.switchboard.expecting() as (credential, call):
                     plan = await self._plan(launch, porter, credential)
@@ -98,16 +97,20 @@ class Launcher:
                 ) from None
             undo.pop_all()
 
+        def distrust() -> None:
+            if not launch.is_probe:
+                self.distrust(node.id)
+
         async def remove() -> bool:
-            async with place:
-                if not (is_gone := await retire(manager, service, silence, [task])):
-                    self.distrust(node.id)
-                return is_gone
+            if not (is_gone := await retire(manager, service, silence, [task])):
+                distrust()
+            await leave()
+            return is_gone
 
         line.send(Kind.GO)
         if not launch.is_probe:
             log.info("sandbox.placed", session=spec.session_id, node=node.name)
-        return Service(line, node.name, plan.container.limits, mark, remove, partial(self.distrust, node.id))
+        return Service(line, node.name, plan.container.limits, mark, remove, distrust)
 
     async def _plan(self, launch: Launch, porter: Porter, credential: str) -> ServicePlan:
         spec, settings = launch.spec, self.settings

@@ -15,6 +15,11 @@ OLDEST_API = "1.41"  # an older one ignores the caps on capabilities and process
 
 
 class Manager(Engine):
+    @property
+    def _untyped(self) -> Any:
+        """The SDK's stubs leave out the calls for services."""
+        return self._api
+
     def check(self) -> None:
         with self._explained("say whether it manages a swarm"):
             manages = self._api.info().get("Swarm", {}).get("ControlAvailable")
@@ -74,34 +79,34 @@ class Manager(Engine):
 
     def create_service(self, plan: ServicePlan) -> str:
         container = plan.container
-        template: Any = plan.task_template()
-        endpoint: Any = {"Mode": "dnsrr"}  # no virtual address: nothing may call a sandbox
+        template = plan.task_template()
+        endpoint = {"Mode": "dnsrr"}  # no virtual address: nothing may call a sandbox
         with self._explained("create a service"):
             labels = {HOME_LABEL: container.home_name, SESSION_LABEL: container.session_id}
             return str(
-                self._api.create_service(template, container.name, labels, endpoint_spec=endpoint)["ID"]
+                self._untyped.create_service(template, container.name, labels, endpoint_spec=endpoint)["ID"]
             )
 
     def remove_service(self, service: str) -> None:
         """Its tasks end later, when their nodes hear of it."""
         with self._explained("remove a service"), contextlib.suppress(docker.errors.NotFound):
-            self._api.remove_service(service)
+            self._untyped.remove_service(service)
 
     def services_of(self, home_name: str, session_id: str | None = None) -> list[str]:
         labels = [f"{HOME_LABEL}={home_name}", *([f"{SESSION_LABEL}={session_id}"] if session_id else [])]
         with self._explained("list services"):
-            return [service["ID"] for service in self._api.services({"label": labels})]
+            return [service["ID"] for service in self._untyped.services({"label": labels})]
 
     def tasks_of(self, service: str) -> list[Task]:
         with self._explained("list tasks"), contextlib.suppress(docker.errors.NotFound):
-            return [Task.from_details(details) for details in self._api.tasks({"service": service})]
+            return [Task.from_details(details) for details in self._untyped.tasks({"service": service})]
         return []
 
     def is_gone(self, task: Task) -> bool:
-        """Whether the node of a removed service's task has said that it ended."""
+        """Whether a task's node has said that it ended."""
         with self._explained("look at a task"):
             with contextlib.suppress(docker.errors.NotFound):
-                return Task.from_details(self._api.inspect_task(task.id)).has_ended
+                return Task.from_details(self._untyped.inspect_task(task.id)).has_ended
             # A manager forgets a task that has ended, but also the tasks of a node that it has given up.
             with contextlib.suppress(docker.errors.NotFound):
                 return not task.node or Node.from_details(self._api.inspect_node(task.node)).state == "ready"

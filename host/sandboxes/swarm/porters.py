@@ -74,10 +74,10 @@ class Porters:
 
     async def _revive(self, porter: Porter, image: str) -> None:
         manager = self._manager
-        if porter.container and await in_thread(lambda: manager.address_of(porter.name, porter.name)):
-            return
-        if porter.container:  # the engine was restarted, perhaps
-            await porter.container.stop()
+        if porter.container:
+            if await in_thread(lambda: manager.address_of(porter.name, porter.name)):
+                return
+            await porter.container.stop()  # the engine was restarted, perhaps
         if not porter.has_network:
             await in_thread(lambda: manager.create_network(porter.name, self._home_name))
             porter.has_network = True

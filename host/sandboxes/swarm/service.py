@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 log = Log(__name__)
 
 FIRST_LOOK_SECONDS, LAST_LOOK_SECONDS = 0.05, 0.5  # Swarm sends no events about tasks
+EXIT_SECONDS = 2
 MARGIN = 1.1  # for a ping that was under way, and for clocks that differ in pace
 
 
@@ -35,14 +36,15 @@ async def retire(
     If not, this has waited until a tether that can still run must have ended its sandbox.
     """
     deadline = asyncio.get_running_loop().time() + silence_seconds * MARGIN
-    pause = FIRST_LOOK_SECONDS
     try:
         tasks = known or await in_thread(lambda: manager.tasks_of(service))
+        # An engine takes two seconds to stop a task, so first let the tether exit by itself.
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(EXIT_SECONDS):
+                await _await_end(manager, known)
         await in_thread(lambda: manager.remove_service(service))
         async with asyncio.timeout_at(deadline):
-            for task in tasks:
-                while not await in_thread(partial(manager.is_gone, task)):
-                    await asyncio.sleep(pause := min(pause * 1.5, LAST_LOOK_SECONDS))
+            await _await_end(manager, tasks)
         return True
     except SandboxError as error:  # the session's next start removes it
         log.warning("sandbox.service_kept", service=service, cause=str(error))
@@ -50,6 +52,14 @@ async def retire(
     except TimeoutError:
         log.warning("sandbox.unconfirmed", service=service)
     return False
+
+
+async def _await_end(manager: "Manager", tasks: Sequence[Task]) -> None:
+    pause = FIRST_LOOK_SECONDS
+    for task in tasks:
+        while not await in_thread(partial(manager.is_gone, task)):
+            await asyncio.sleep(pause)
+            pause = min(pause * 1.5, LAST_LOOK_SECONDS)
 
 
 @dataclass
@@ -62,8 +72,7 @@ class Service:
     mark: Path
     remove: Callable[[], Awaitable[bool]]
     on_lost: Callable[[], None]
-    _stopping: asyncio.Lock = field(default_factory=asyncio.Lock)
-    _report: str | None = None
+    _stopping: asyncio.Task[str] | None = None
 
     async def read(self) -> bytes:
         return await self.line.stdio.read()
@@ -72,16 +81,21 @@ class Service:
         self.line.send(Kind.DATA, data)
 
     async def stop(self) -> str:
-        async with self._stopping:
-            if self._report is None:
-                self.line.hang_up()
-                if self.line.is_lost:
-                    self.on_lost()
-                if is_gone := await self.remove():
-                    with contextlib.suppress(OSError):  # a mark that stays costs only a needless fence
-                        await in_thread(lambda: vacate(self.mark))
-                self._report = self.line.stdio.report(self._ending(is_gone))
-            return self._report
+        self._stopping = self._stopping or asyncio.create_task(self._stop())
+        try:
+            return await asyncio.shield(self._stopping)
+        except asyncio.CancelledError:  # whoever cancels a session counts on its sandbox being gone
+            await asyncio.wait([self._stopping])
+            raise
+
+    async def _stop(self) -> str:
+        self.line.hang_up()
+        if self.line.is_lost:
+            self.on_lost()
+        if is_gone := await self.remove():
+            with contextlib.suppress(OSError):  # a mark that stays costs only a needless fence
+                await in_thread(lambda: vacate(self.mark))
+        return self.line.stdio.report(self._ending(is_gone))
 
     def _ending(self, is_gone: bool) -> str:
         if not is_gone:
