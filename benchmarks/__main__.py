@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import context, download, footprint, speed, tasks
+from benchmarks import context, cost, download, footprint, speed, tasks
 from benchmarks.driver import Bench
 from benchmarks.figures import Figure
 from host.home import Home
@@ -25,6 +25,7 @@ MEASURES = {
         speed.backlog,
         footprint.idle,
         footprint.scale,
+        cost.cost,
         tasks.tasks,
         context.cache,
         context.history,
@@ -39,14 +40,20 @@ MEASURES = {
 @click.option(
     "--sandbox",
     envvar="BERTH_SANDBOX",
-    type=click.Choice(["docker", "bubblewrap", "process"]),
+    type=click.Choice(["docker", "bubblewrap", "process", "swarm"]),
     help="Default: the one that a first run would pick.",
 )
 @click.option("--base-image", help="The base image under Docker.")
+@click.option("--registry", help="The registry under Swarm, whose nodes must share TMPDIR.")
 @click.option("--quick", is_flag=True, help="Take few samples: enough to see that the benchmarks work.")
 @click.option("--json", "as_json", is_flag=True, help="Print the figures as JSON.")
 def main(
-    names: tuple[str, ...], sandbox: str | None, base_image: str | None, quick: bool, as_json: bool
+    names: tuple[str, ...],
+    sandbox: str | None,
+    base_image: str | None,
+    registry: str | None,
+    quick: bool,
+    as_json: bool,
 ) -> None:
     """Measure Berth through a real host and real sandboxes, with the offline model.
 
@@ -54,6 +61,7 @@ def main(
     """
     with tempfile.TemporaryDirectory(prefix="berth-bench-") as folder:
         bench = Bench(Path(folder), sandbox or pick(Path(folder), base_image), base_image, quick=quick)
+        bench.registry = registry
         figures = []
         for name in names or MEASURES:
             click.echo(f"Measuring {name} under {bench.sandbox}...", err=True)

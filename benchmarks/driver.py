@@ -23,6 +23,7 @@ class Bench:
         self.sandbox = sandbox
         self.base_image = base_image
         self.quick = quick
+        self.registry: str | None = None
         self._numbers = itertools.count(1)
 
     def times(self, count: int) -> int:
@@ -35,6 +36,10 @@ class Bench:
         home = self.new_path()
         home.mkdir()
         docker = f'[docker]\nbase_image = "{self.base_image}"\n' if self.base_image else ""
+        if self.registry:
+            docker += f'[swarm]\nregistry = "{self.registry}"\n'
+            (shared := self.new_path()).mkdir()
+            (home / "shared").symlink_to(shared)
         (home / "config.toml").write_text(f'sandbox = "{self.sandbox}"\n{docker}{config}')
         return home
 

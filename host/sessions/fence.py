@@ -58,6 +58,7 @@ def fence(folders: SessionFolders) -> None:
 def _move_on(folder: Path, database: str, files: str, mark: Path) -> None:
     old, new = mark / folder.name, mark / f"{folder.name}.next"
     if not old.exists():
+        folder.chmod(0o755)  # an agent may have taken away the right to move it
         folder.rename(old)
         sync(mark)
     if folder.exists():
@@ -65,7 +66,7 @@ def _move_on(folder: Path, database: str, files: str, mark: Path) -> None:
     new.mkdir(exist_ok=True)
     _copy_mailbox(old, new, database)
     for name in (files, HEARTBEAT):  # a runner reaches these by path, so moving them is enough
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(FileNotFoundError, PermissionError):  # its agent has shut the host out
             os.rename(old / name, new / name)
     sync(new)
     new.rename(folder)
@@ -93,8 +94,9 @@ def _copy(old: Path, new: Path, name: str) -> bytes | None:
         except FileNotFoundError:
             source, status = None, None
     target = new / name
-    with contextlib.suppress(FileNotFoundError):
-        target.rmdir() if target.is_dir() else target.unlink()
+    if target.is_dir():
+        target.rmdir()
+    target.unlink(missing_ok=True)
     if source is None:
         if status:  # a link, a pipe or a giant: a folder in its place is found to be damage, in the usual way
             target.mkdir()

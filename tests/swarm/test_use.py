@@ -1,5 +1,7 @@
 """Doctor, networks, placement, packages and folders, on a real swarm."""
 
+import asyncio
+import contextlib
 import json
 import shutil
 import subprocess
@@ -8,7 +10,10 @@ import sys
 import pytest
 
 from host.sandboxes.layout import MIB
+from host.sandboxes.names import home_name
+from host.sandboxes.swarm import porters
 from tests.sandboxes.index import serving_index
+from tests.sandboxes.rig import Rig, answers, read_to_end
 from tests.support.host import tool, wait_for
 from tests.support.sandboxes import unavailable
 from tests.support.swarm import PATH, REGISTRY, end, run, spawn
@@ -21,6 +26,14 @@ try: socket.create_connection(('{}', {}), 2); print('reached')
 except OSError: print('unreached')" """
 LISTEN = """setsid python3 -c "import socket, signal; s = socket.create_server(('', 9000)); signal.pause()" \
 >/dev/null 2>&1 & until grep -q :2328 /proc/net/tcp; do sleep 0.05; done"""
+RESOLVER = """
+import socket
+server = socket.socket(type=socket.SOCK_DGRAM)
+server.bind(("127.0.0.53", 53))
+print("listening")
+while True:
+    print(server.recv(512))
+"""
 
 
 def doctor(host):
@@ -78,10 +91,25 @@ def test_a_sandbox_reaches_no_other_group_and_no_node(swarm, swarm_home):
     assert shell(host, CONNECT.format(address, 9000), "other") == "unreached"
     for chat in ("main", "same-group", "other"):  # the registry stands for all that a node can reach
         assert shell(host, CONNECT.format(*REGISTRY.split(":")), chat) == "unreached"
-    assert "nameserver 127.0.0.11" in shell(host, "cat /etc/resolv.conf")
     assert shell(host, "kill -STOP 1; kill -KILL 1; kill -INT 1; cat /proc/1/environ 2>&1 || true").endswith(
         "denied"
     )
+
+
+def test_no_name_that_a_sandbox_looks_up_reaches_its_nodes_resolver(swarm, swarm_home, tmp_path):
+    log, settings = tmp_path / "queries", tmp_path / "resolv.conf"
+    settings.write_text("nameserver 127.0.0.53\n")
+    resolver = spawn(log, *swarm.worker.inside, sys.executable, "-uc", RESOLVER)
+    try:
+        wait_for(log.read_text, "the resolver")
+        with swarm.worker.mounted("/etc/resolv.conf", "--bind", settings):
+            host = swarm_home(constraints=["node.role == worker"]).start()
+            answer = shell(host, "timeout 3 getent hosts leaked.test || echo unknown")
+    finally:
+        end(resolver)
+
+    assert answer == "unknown"
+    assert "leaked" not in log.read_text()
 
 
 def service_of(swarm, host, chat="main"):
@@ -195,3 +223,22 @@ def base_with_git(swarm, context):
     ]
     subprocess.run(command, check=True, capture_output=True)
     return "with-git"
+
+
+async def test_a_crowded_group_gets_another_network_and_a_dead_porter_is_replaced(
+    swarm, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(porters, "PLACES", 2)
+    async with contextlib.AsyncExitStack() as cleanup:
+        rig = Rig("swarm", tmp_path / "home", cleanup, swarm)
+        sandbox, ours = rig.sandbox(), {"label": f"berth.home={home_name(rig.home)}"}
+        crowd = await asyncio.gather(*(rig.start(sandbox, rig.spec(name)) for name in ("aa", "bb", "cc")))
+        assert [await answers(each) for each in crowd] == [True] * 3
+        assert len(swarm.api.networks(filters=ours)) == 2
+
+        for porter in swarm.api.containers(filters=ours):
+            swarm.api.kill(porter)
+
+        assert [await read_to_end(each) for each in crowd] == [b""] * 3
+        assert "Its link broke" in await crowd[0].stop()
+        assert await answers(await rig.start(sandbox, rig.spec("aa")))

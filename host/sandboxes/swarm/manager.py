@@ -1,6 +1,7 @@
 """The engine of a swarm's manager. Every call here blocks, and importing this module is slow."""
 
 import contextlib
+import re
 from typing import Any
 
 import docker.errors
@@ -43,8 +44,8 @@ class Manager(Engine):
             try:
                 for event in api.push(repository, tag, stream=True, decode=True):
                     fault = event.get("error") or fault
-                    words = event.get("status", "").split()
-                    digest = words[words.index("digest:") + 1] if "digest:" in words else digest
+                    if found := re.search(r"digest: (\S+)", event.get("status", "")):
+                        digest = found[1]
             finally:
                 self.untag(f"{repository}:{tag}")  # or it could never be pruned
         if not digest:

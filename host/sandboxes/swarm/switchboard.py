@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import hashlib
 import os
+import resource
 import secrets
 import shutil
 import socket
@@ -19,6 +20,7 @@ from host.sandboxes.swarm.line import HELLO_SECONDS, Line
 
 log = Log(__name__)
 
+OPEN_FILES = 16 * 1024  # the usual 1,024 would do for only 200 live sessions
 BACKLOG = 1024  # every session may start at once
 
 
@@ -33,6 +35,8 @@ class Switchboard:
         self._server: asyncio.Server | None = None
 
     async def open(self) -> None:
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(OPEN_FILES, hard)), hard))
         context, self.fingerprint = await in_thread(_identity)
         self._server = await asyncio.get_running_loop().create_unix_server(
             lambda: Line(self._admit, self._silence_seconds),
