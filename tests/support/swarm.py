@@ -17,6 +17,7 @@ from pathlib import Path
 
 import docker
 
+from host.sandboxes.names import home_name
 from host.sandboxes.settings import DockerSettings, SwarmSettings
 from tests.support.host import toml_lines, wait_for
 from tests.support.sandboxes import docker_settings, require, unavailable
@@ -201,13 +202,21 @@ class Swarm:
             lambda: [node["Status"]["State"] for node in self.api.nodes()] == ["ready"] * 2, "both nodes"
         )
 
-    def has_live_services(self, home_name):
+    def has_live_services(self, name):
         """A dead host's services stay, with their tasks ended, until the next host sweeps."""
-        services = {service["ID"] for service in self.api.services({"label": f"berth.home={home_name}"})}
+        services = {service["ID"] for service in self.api.services({"label": f"berth.home={name}"})}
         ended = ("complete", "failed")
         return bool(
             services - {task["ServiceID"] for task in self.api.tasks() if task["Status"]["State"] in ended}
         )
+
+    def leftovers(self, home):
+        ours = {"label": f"berth.home={home_name(home)}"}
+        return [
+            *self.api.services(ours),
+            *self.api.networks(filters=ours),
+            *self.api.containers(filters=ours),
+        ]
 
     def import_base(self, name, without=()):
         """Copy the test engine's base image to the manager."""

@@ -55,7 +55,7 @@ def test_the_compose_file_runs_a_host_whose_sandboxes_are_beside_it(swarm, image
 
     assert (answer.strip(), later) == ("agent", "a")
     assert len(host.events("host.stopped")) == 2
-    assert swarm.api.containers(filters={"label": "berth.home"}) == []
+    assert swarm.leftovers(host.home) == []
 
 
 def test_the_stack_file_runs_a_host_whose_sandboxes_are_on_both_nodes(swarm, image, tmp_path):
@@ -83,4 +83,4 @@ def test_the_stack_file_runs_a_host_whose_sandboxes_are_on_both_nodes(swarm, ima
     assert {("node:manager", "ok"), ("node:worker", "ok")} <= {
         (each["id"], each["result"]) for each in findings
     }
-    assert swarm.api.services() == []
+    assert swarm.leftovers(host.home) == []

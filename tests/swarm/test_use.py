@@ -51,10 +51,10 @@ def add_agent(host, name):
 
 
 def test_doctor_proves_every_node(swarm, swarm_home):
-    status, findings = doctor(swarm_home())
+    status, findings = doctor(host := swarm_home())
 
     assert (status, findings["node:manager"][0], findings["node:worker"][0]) == (0, "ok", "ok")
-    assert (swarm.api.services(), swarm.api.networks(filters={"label": "berth.home"})) == ([], [])
+    assert swarm.leftovers(host.home) == []
 
 
 def test_a_node_without_the_mount_is_refused_and_gets_no_sandbox(swarm, swarm_home):
@@ -149,7 +149,7 @@ def test_constraints_and_reservations_decide_where_and_whether_a_sandbox_runs(sw
     wait_for(lambda: "insufficient resources" in str(host.status()["problems"]), "the problem")
     host.ok("POST", f"/v1/sessions/{host.session()['id']}/restart")
 
-    assert host.state(waiting, "second") == "answered"
+    wait_for(lambda: host.state(waiting, "second") == "answered", "the answer")
     assert reserved == {"MemoryBytes": 100 * MIB, "NanoCPUs": round(cpus * 0.6e9)}
     assert {event["node"] for event in host.events("sandbox.placed")} == {"worker"}
     assert doctor(host)[1]["node:manager"][0] == "note"
