@@ -30,4 +30,6 @@ async def open_proxy(link: Link) -> None:
     url = await open_door(link, PROXY_SERVICE)
     for name in ("http_proxy", "https_proxy", "HTTP_PROXY", "HTTPS_PROXY"):
         os.environ[name] = url
+    for name in ("no_proxy", "NO_PROXY"):  # a server that the agent runs itself
+        os.environ[name] = f"localhost,{LOOPBACK},::1"
     os.environ["NODE_USE_ENV_PROXY"] = "1"

@@ -9,13 +9,13 @@ from agent_runner.context.transcript import Transcript
 from agent_runner.doors import open_proxy
 from agent_runner.host_line import HostLine
 from agent_runner.mailboxes import Mailboxes
-from agent_runner.protocol.codec import ShapeError
+from agent_runner.protocol.codec import ShapeError, encode
 from agent_runner.protocol.link import ByteStream, TunnelClosed
 from agent_runner.protocol.mailbox import HEARTBEAT, NewerFormat
 from agent_runner.protocol.signals import Live, Ready, Ring, Unfit
 from agent_runner.providers.choice import ChosenProvider
 from agent_runner.providers.provider import Provider
-from agent_runner.task_script import run_script
+from agent_runner.task_script import Gate, run_script
 from agent_runner.tools import TOOLS
 from agent_runner.tools.toolbox import Toolbox
 from agent_runner.turn import NoAnswer, Turn, next_batch
@@ -89,12 +89,18 @@ class Runner:
             turn.obey(turn.messages, await self._provider.compact(turn))
             return
         if turn.script:
-            gate = await run_script(turn.script, self._workspace, isolated=self._host.settings.isolated)
+            gate = await self._run_script(turn.script)
             if isinstance(gate, NoAnswer) or not gate.wake:
                 turn.pass_over(gate if isinstance(gate, NoAnswer) else None)
                 return
             turn.wake(gate.data)
         turn.finish(await self._provider.answer(turn, resumed=resumed))
+
+    async def _run_script(self, script: str) -> Gate | NoAnswer:
+        """The rules and limits for `shell` hold for it too."""
+        if refusal := await self._host.permit("shell", encode({"command": script})):
+            return NoAnswer(f"Its script may not run. {refusal}")
+        return await run_script(script, self._workspace, isolated=self._host.settings.isolated)
 
     async def _cancel_if_withdrawn(self, turn: Turn, work: asyncio.Task[object], ring: asyncio.Event) -> None:
         while await ring.wait():

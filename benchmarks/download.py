@@ -49,7 +49,10 @@ async def download(bench: Bench) -> list[Figure]:
 
 async def _measure(bench: Bench, driver: Driver, url: str, size: int) -> list[Figure]:
     async def fetch() -> float:
-        began, command = time.perf_counter(), shlex.join(["python3", "-c", CLIENT, url])
+        began, command = (
+            time.perf_counter(),
+            shlex.join(["env", "-u", "no_proxy", "-u", "NO_PROXY", "python3", "-c", CLIENT, url]),
+        )
         body = {"id": f"at{began}", "text": f"tool shell {json.dumps({'command': command})}"}
         after = (await driver.call("POST", "chats/loader/messages", body))["n"]
         (reply,) = (await driver.call("GET", f"chats/loader/messages?after={after}&wait=300"))["messages"]

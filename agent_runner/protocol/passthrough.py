@@ -36,3 +36,15 @@ def mark_reason(reason: str) -> str:
 def marked_reason(text: str) -> str | None:
     found = re.search(r"\[Berth: (.*?\.)\]", text)
     return found[1] if found else None
+
+
+# The program's tools that are on, and the tool of Berth's that each replaces and counts as.
+BUILT_IN_TOOLS = {
+    "Bash": "shell",
+    "Read": "read_file",
+    "Glob": "read_file",
+    "Grep": "read_file",
+    "Write": "write_file",
+    "Edit": "edit_file",
+    "NotebookEdit": "edit_file",
+}

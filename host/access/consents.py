@@ -14,6 +14,7 @@ from host.errors import Forbidden
 from host.history.feed import LiveEvent
 from host.literals import literal
 from host.sessions.services import Attendee
+from host.storage.database import Database
 
 REQUEST_SECONDS = 1800  # below the ceiling on a turn, which goes on while it waits
 ONCE_SECONDS = 600  # for the call to be made again if it has given up; a denial is remembered as long
@@ -152,3 +153,9 @@ class Consents(ApprovalKind):
 
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()
+
+
+def forget_grants(database: Database, *, session_id: str | None = None, agent_id: str | None = None) -> None:
+    sql = """DELETE FROM permission_grants
+             WHERE session_id IN (SELECT id FROM sessions WHERE id = ? OR agent_group_id = ?)"""
+    database.run(sql, session_id, agent_id)

@@ -8,7 +8,7 @@ from agent_runner.protocol.messages import timestamp
 from host.access.consents import Consents, Wish
 from host.agents.groups import AgentGroups
 from host.agents.profiles import Profiles
-from host.agents.rules import MAX_SUBJECT_CHARACTERS, first_match, subject_of
+from host.agents.rules import MAX_SUBJECT_CHARACTERS, Subject, first_match, subject_of
 from host.agents.settings import AgentSettings
 from host.audit import Audit
 from host.clock import Clock
@@ -49,9 +49,9 @@ class Permissions:
                 await self.consents.obtain(
                     attendee, wish, use_up=tool not in self.enforced and not tool.startswith("mcp__")
                 )
-                self._record("tool.permitted", session, tool, subject, None)
+                self._record("tool.permitted", session, tool, subject.shown, None)
         except Forbidden as refusal:
-            self._record("tool.refused", session, tool, subject, str(refusal))
+            self._record("tool.refused", session, tool, subject.shown, str(refusal))
             raise
         return ""
 
@@ -61,7 +61,10 @@ class Permissions:
         if wish and not self.consents.is_granted(session.id, wish, use_up=True):
             raise Forbidden(f"{tool} needs an admin's approval.")
 
-    def _wish(self, session: Session, tool: str, subject: str) -> Wish | None:
+    def refuse_if_denied(self, session: Session, tool: str, arguments: str) -> None:
+        self._wish(session, tool, subject_of(tool, arguments))
+
+    def _wish(self, session: Session, tool: str, subject: Subject) -> Wish | None:
         """What an admin must grant, if anything. The rules of the agents that created this one hold too."""
         rules = [
             rule for each in self._family(session) if (rule := first_match(each.permissions, tool, subject))
@@ -70,12 +73,12 @@ class Permissions:
             raise Forbidden(f"A rule denies {denial.tool} for {denial.pattern!r}.")
         if (asking := next((rule for rule in rules if rule.action == "ask"), None)) is None:
             return None
-        if len(subject) > MAX_SUBJECT_CHARACTERS:
+        if len(subject.shown) > MAX_SUBJECT_CHARACTERS:
             raise Forbidden(
                 f"That needs approval, and is too long to show: over {MAX_SUBJECT_CHARACTERS} characters."
             )
-        details = f"{literal_block(subject)}\n\n`session` allows all of {literal(asking.pattern)} in this conversation."
-        return Wish(tool, subject, asking.pattern, f"use {literal(tool)}", details, ("once", "session"))
+        details = f"{literal_block(subject.shown)}\n\n`session` allows all of {literal(asking.pattern)} until /clear."
+        return Wish(tool, subject.shown, asking.pattern, f"use {literal(tool)}", details, ("once", "session"))
 
     async def _pace(self, session: Session, tool: str) -> None:
         limits, now = [each.tool_limits for each in self._family(session)], self.clock.monotonic()

@@ -65,7 +65,7 @@ class Tokens:
                 _hash(secret),
                 *vars(token).values(),
             )
-            self.audit.record("token.created", actor, "success", token)
+            self.audit.record("token.created", actor, "success", _described(token))
         return NewToken(**vars(token), token=secret)
 
     def check(self, secret: str, kind: TokenKind) -> Token:
@@ -97,7 +97,7 @@ class Tokens:
             raise NotFound(f"There is no token {token_id[:40]!r}. `berth token list` shows them.")
         with self.database.transaction():
             self.database.run("DELETE FROM tokens WHERE id = ?", token_id)
-            self.audit.record("token.revoked", actor, "success", found[0])
+            self.audit.record("token.revoked", actor, "success", _described(found[0]))
             self.database.after_commit(self.on_revocation)
 
     def _select(self, condition: str, *values: Value) -> list[Token]:
@@ -107,6 +107,10 @@ class Tokens:
                 WHERE {condition} AND coalesce(expires_at > ?, 1) ORDER BY created_at DESC""",
             *(*values, self.clock.timestamp()),
         )
+
+
+def _described(token: Token) -> dict[str, str]:
+    return {"id": token.id, "kind": token.kind, "name": token.name, "user": token.user}
 
 
 def _hash(secret: str) -> str:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from host.access.consents import forget_grants
 from host.access.people import People, Rank
 from host.agents.egress import EgressSettings, Mode
 from host.agents.groups import AgentGroups
@@ -21,6 +22,7 @@ OWN_SECRET = "CREDENTIAL_"  # begins the name of a secret that lives and dies wi
 @dataclass(frozen=True)
 class NumberedRule:
     id: int
+    agent: str  # whose rule it is: the agent's own, or that of one that created it
     tool: str
     pattern: str
     action: str
@@ -65,8 +67,13 @@ class ReachAdmin:
         return self.egress(agent.id)
 
     def rules(self, agent_id: str) -> list[NumberedRule]:
-        rules = self.profiles.current(self.agents.get(agent_id)).settings.permissions
-        return [NumberedRule(number, **rule.model_dump()) for number, rule in enumerate(rules, start=1)]
+        return [
+            NumberedRule(number, owner, **rule.model_dump())
+            for owner in self.agents.family(self.agents.get(agent_id).id)
+            for number, rule in enumerate(
+                self.profiles.current(self.agents.get(owner)).settings.permissions, start=1
+            )
+        ]
 
     def add_rule(self, actor: str, agent_id: str, rule: Rule) -> list[NumberedRule]:
         """The newest comes first, so that it can make an exception to an older one."""
@@ -92,6 +99,7 @@ class ReachAdmin:
             self.audit.record(
                 f"permission.{verb}", actor, "success", {"agent": agent.id, **rule.model_dump()}
             )
+            forget_grants(self.database, agent_id=agent.id)
             self.profiles.change(agent, permissions=[each.model_dump() for each in rules])
         return self.rules(agent.id)
 

@@ -96,7 +96,12 @@ class AgentGroups:
         )
 
     def unregister(self, agent_id: str) -> None:
-        """Delete the agent's row, and with it its wirings and sessions."""
+        """Delete the agent's row, with its wirings and sessions. The agents that it created pass to its creator."""
+        self._database.run(
+            """UPDATE agent_groups SET created_by = (SELECT created_by FROM agent_groups WHERE id = ?1)
+               WHERE created_by = ?1""",
+            agent_id,
+        )
         self._database.run("DELETE FROM agent_groups WHERE id = ?", agent_id)
 
     def _build(self, agent_id: str, name: str, folder: str, created_at: str) -> AgentGroup:

@@ -4,23 +4,37 @@ import json
 import posixpath
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from agent_runner.protocol.codec import storable
+from agent_runner.protocol.passthrough import BUILT_IN_TOOLS
 from host.storage.edited import Section
 
 Action = Literal["allow", "deny", "ask"]
 
 WORKSPACE = "/workspace/"
-SUBJECT_FIELDS = ("command", "path", "url", "query", "to")
+SUBJECT_FIELDS = {
+    "shell": ("command",),
+    **dict.fromkeys(("read_file", "write_file", "edit_file"), ("path",)),
+    "send_file": ("path", "to"),
+    **dict.fromkeys(("send_message", "send_card"), ("to",)),
+    "web_fetch": ("url",),
+    **dict.fromkeys(("web_search", "search_history"), ("query",)),
+}
 MAX_SUBJECT_CHARACTERS = 4000  # a card must show all of what it asks about
 
 
+def _as_berth_knows_it(tool: str) -> str:
+    """A rule under the name that Claude Code shows would never match."""
+    return BUILT_IN_TOOLS.get(tool, tool.removeprefix("mcp__berth__"))
+
+
 class Rule(Section):
-    tool: Annotated[str, Field(min_length=1, max_length=200)]  # a glob
+    tool: Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_as_berth_knows_it)]  # a glob
     pattern: Annotated[str, Field(max_length=500)] = "*"  # a glob over the call's subject
     action: Action
 
@@ -34,38 +48,44 @@ class ToolLimits(Section):
     calls_per_day: int = Field(default=5000, ge=1)
 
 
-def subject_of(tool: str, arguments: str) -> str:
-    """What a call is about: its command, path, URL, query or destination, or else all its arguments."""
+@dataclass(frozen=True)
+class Subject:
+    """What a call is about."""
+
+    shown: str  # on a card, and in the audit log
+    parts: tuple[tuple[str, ...], ...]  # each in all its spellings
+
+
+def subject_of(tool: str, arguments: str) -> Subject:
     try:
         fields = json.loads(arguments)
+        shown = storable(json.dumps(fields, ensure_ascii=False, sort_keys=True))
     except (ValueError, RecursionError):
-        return arguments
-    if isinstance(fields, dict) and not tool.startswith(
-        "mcp__"
-    ):  # nobody knows which of those tools' arguments matter
-        for name in SUBJECT_FIELDS:
-            if isinstance(subject := fields.get(name), str):
-                return storable(
-                    posixpath.normpath(posixpath.join(WORKSPACE, subject))
-                    if name == "path"
-                    else subject.strip()
-                )
-    return storable(json.dumps(fields, ensure_ascii=False, sort_keys=True))
+        return Subject(arguments, ((arguments,),))
+    if tool not in SUBJECT_FIELDS or not isinstance(fields, dict):
+        texts = [json.loads(text) for text in re.findall(r'"(?:[^"\\]|\\.)*"(?!:)(?=[,\]}])', shown)]
+        return Subject(shown, ((shown,), *((text,) for text in texts)))
+    values = {name: storable(str(fields.get(name) or "")).strip() for name in SUBJECT_FIELDS[tool]}
+    parts = [_spellings(name, value) for name, value in values.items() if value]
+    shown = " to ".join(part[0] for part in parts)
+    commands = re.split(r"[;&|`\n()<>]+|\$", shown) if tool == "shell" else []
+    return Subject(shown, (*(parts or [("",)]), *((each.strip(),) for each in commands if len(commands) > 1)))
 
 
-def first_match(rules: Sequence[Rule], tool: str, subject: str) -> Rule | None:
-    """A line of several commands is allowed only by `*`, and is denied or asked about if any of them would be."""
-    commands = (
-        [each.strip() for each in re.split(r"[;&|`\n()<>]+|\$", subject)] if tool == "shell" else [subject]
-    )
-    spellings = (subject, subject.removeprefix(WORKSPACE))
+def _spellings(field: str, value: str) -> tuple[str, ...]:
+    if field == "path":
+        whole = posixpath.normpath(posixpath.join(WORKSPACE, value))
+        return whole, whole.removeprefix(WORKSPACE)
+    if field == "url" and (url := re.fullmatch(r"(\w+://)?([^/?#]*)/?(.*)", value, re.DOTALL)):
+        return (f"{(url[1] or 'https://').lower()}{url[2].lower().removesuffix('.')}/{url[3]}",)
+    return (value,)
+
+
+def first_match(rules: Sequence[Rule], tool: str, subject: Subject) -> Rule | None:
+    """A call is allowed by a rule that fits all its parts, and denied or asked about by one that fits any."""
     for rule in rules:
-        if rule.action == "allow":
-            is_match = rule.pattern == "*" or (
-                len(commands) == 1 and any(fnmatchcase(each, rule.pattern) for each in spellings)
-            )
-        else:
-            is_match = any(fnmatchcase(each, rule.pattern) for each in (*spellings, *commands))
-        if is_match and fnmatchcase(tool, rule.tool):
-            return rule
+        if fnmatchcase(tool, rule.tool):
+            fits = (any(fnmatchcase(each, rule.pattern) for each in part) for part in subject.parts)
+            if all(fits) if rule.action == "allow" else any(fits):
+                return rule
     return None

@@ -41,6 +41,7 @@ class WebFetcher:
         self.permissions.enforce(attendee.session, "web_fetch", encode(arguments))
         url = Url.of(arguments.url if "://" in arguments.url else f"https://{arguments.url.strip()}")
         for _ in range(MAX_REDIRECTS + 1):
+            self.permissions.refuse_if_denied(attendee.session, "web_fetch", encode(WebFetch(str(url))))
             async with self.relay.request(attendee, Ask(b"GET", url, list(HEADERS))) as answer:
                 location = header(answer.head, b"location")
                 if answer.head.status_code not in REDIRECTS or not location:

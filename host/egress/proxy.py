@@ -40,13 +40,12 @@ class Proxy:
         target = Url.of(f"https://{request.target.decode()}").target
         if target.host.endswith(SUFFIX):
             raise Invalid(f"Use plain http://{target.host}/. Berth itself speaks TLS to the service.")
-        reader, writer = await while_open(tunnel, self.relay.gate.connect(attendee, target, tls=False))
-        try:
+        async with contextlib.AsyncExitStack() as stack:
+            connecting = stack.enter_async_context(self.relay.gate.connect(attendee, target, tls=False))
+            reader, writer = await while_open(tunnel, connecting)
             await client.send(h11.Response(status_code=200, headers=[], reason=b"Connected"))
             writer.write(client.connection.trailing_data[0])
             await splice(tunnel, reader, writer)
-        finally:
-            writer.close()
 
     async def _forward(self, attendee: Attendee, request: h11.Request, client: Peer) -> None:
         if client.connection.they_are_waiting_for_100_continue:

@@ -66,10 +66,9 @@ class Relay:
 
     @contextlib.asynccontextmanager
     async def _plain(self, attendee: Attendee, ask: Ask) -> AsyncIterator[Answer]:
-        with talking_to(
-            ask.url, await self.gate.connect(attendee, ask.url.target, tls=ask.url.is_tls)
-        ) as server:
-            yield Answer(await server.ask(ask.method, end_to_end(ask.headers), ask.body), server.body())
+        async with self.gate.connect(attendee, ask.url.target, tls=ask.url.is_tls) as streams:
+            with talking_to(ask.url, streams) as server:
+                yield Answer(await server.ask(ask.method, end_to_end(ask.headers), ask.body), server.body())
 
     @contextlib.asynccontextmanager
     async def _signed(self, attendee: Attendee, ask: Ask) -> AsyncIterator[Answer]:

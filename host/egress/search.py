@@ -14,11 +14,12 @@ from agent_runner.protocol.web import MAX_RESULTS, WebSearch
 from host.access.permissions import Permissions
 from host.audit import Audit
 from host.egress.fetch import USER_AGENT, read_body
+from host.egress.gate import Gate
 from host.egress.guard import Guard
 from host.egress.http import Headers, Url, talking_to
 from host.egress.relay import Answer
 from host.egress.settings import SearchSettings
-from host.errors import Forbidden, Invalid, Unavailable
+from host.errors import Invalid, Unavailable
 from host.literals import shorten
 from host.secrets import Secrets
 from host.sessions.services import Attendee
@@ -54,6 +55,7 @@ class Results(pydantic.BaseModel):
 @dataclass(frozen=True)
 class WebSearcher:
     settings: Callable[[], SearchSettings]
+    gate: Gate
     guard: Guard
     secrets: Secrets
     permissions: Permissions
@@ -61,10 +63,7 @@ class WebSearcher:
 
     async def search(self, attendee: Attendee, arguments: WebSearch) -> str:
         agent, settings, query = attendee.agent, self.settings(), arguments.query.strip()
-        if self.guard.profiles.current(agent).settings.egress.mode == "none":
-            raise Forbidden(
-                f"{agent.id} has no web access. An admin can change that with `berth egress mode`."
-            )
+        self.gate.check_modes(agent, None)
         if settings.backend is None:
             raise Unavailable("No search backend is set. An admin can add [web_search] to config.toml.")
         if not 0 < len(query) <= MAX_QUERY_CHARACTERS:

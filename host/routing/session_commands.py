@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from agent_runner.protocol.messages import InContent
+from host.access.consents import forget_grants
 from host.clock import Clock
 from host.delivery.outbox import Outbox
 from host.history.blocks import Blocks, Boundary
@@ -12,10 +13,12 @@ from host.routing.commands import Call
 from host.sessions.delegations import Delegations
 from host.sessions.dispatches import Dispatches
 from host.sessions.registry import Session, Sessions
+from host.storage.database import Database
 
 
 @dataclass(frozen=True)
 class SessionCommands:
+    database: Database
     sessions: Sessions
     dispatches: Dispatches
     delegations: Delegations
@@ -30,6 +33,7 @@ class SessionCommands:
         for session in sessions:
             self.blocks.draw_boundary(call.place.chat_id, session.thread_id, session.agent_id, boundary)
             self.todos.replace(session.id, ())
+            forget_grants(self.database, session_id=session.id)
         self.pass_on(call, sessions)
 
     def pass_on(self, call: Call, sessions: list[Session]) -> None:

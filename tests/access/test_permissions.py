@@ -22,7 +22,7 @@ def test_a_line_of_several_commands_gets_the_strictest_rule(command, action):
         Rule(tool="shell", pattern="rm *", action="deny"),
         Rule(tool="*", action="ask"),
     ]
-    assert first_match(rules, "shell", command).action == action
+    assert first_match(rules, "shell", subject_of("shell", json.dumps({"command": command}))).action == action
 
 
 @pytest.mark.parametrize("path", ["notes/a", "./x/../notes/a", "/workspace/notes/a"])
@@ -30,6 +30,22 @@ def test_a_line_of_several_commands_gets_the_strictest_rule(command, action):
 def test_a_path_matches_however_it_is_spelt(path, pattern):
     rules = [Rule(tool="read_file", pattern=pattern, action="deny")]
     assert first_match(rules, "read_file", subject_of("read_file", json.dumps({"path": path}))) == rules[0]
+
+
+@pytest.mark.parametrize(
+    ("rule", "pattern", "name", "arguments"),
+    [
+        ("add_mcp_server", "http*", "add_mcp_server", {"command": "", "url": "https://a.test/"}),
+        ("add_mcp_server", "evil*", "add_mcp_server", {"command": "npx", "args": ["-y", "evil"]}),
+        ("web_fetch", "*://*.a.test/*", "web_fetch", {"url": "WWW.A.test"}),
+        ("send_*", "parent", "send_file", {"path": "a", "to": "parent"}),
+        ("Bash", "*", "shell", {"command": "id"}),
+        ("mcp__berth__schedule_task", "*", "schedule_task", {}),
+    ],
+)
+def test_a_plausible_rule_does_what_it_seems_to(rule, pattern, name, arguments):
+    rules = [Rule(tool=rule, pattern=pattern, action="deny")]
+    assert first_match(rules, name, subject_of(name, json.dumps(arguments))) == rules[0]
 
 
 def test_rules_deny_and_ask_and_a_grant_lasts_for_the_session(start_host):
@@ -49,6 +65,12 @@ def test_rules_deny_and_ask_and_a_grant_lasts_for_the_session(start_host):
     host.state(key, "elsewhere")
     assert sorted(each.name for each in host.workspace().iterdir()) == ["a", "b"]
     assert [each["outcome"] for each in audit(host, "tool")] == ["denied", *["success"] * 3, "denied"]
+    host.ask("/clear")
+    host.post("run touch d")
+    decide(host, "deny")
+    task = host.ok("POST", "/v1/tasks", {"prompt": "p", "cron": "@yearly", "script": "rm a"})["id"]
+    host.ok("POST", f"/v1/tasks/{task}/runs")
+    assert "A rule denies" in host.ok("GET", f"/v1/tasks/{task}/runs?wait=60")[0]["detail"]
     assert "no rule 7" in host.refusal("permission", "remove", "7")
     assert [each["action"] for each in host.json("permission", "remove", "1")] == ["ask"]
 
@@ -67,6 +89,7 @@ def test_limits_and_rules_also_bind_an_agent_that_the_agent_created(start_host):
     assert host.ask("run echo 1", "child") == "1"
     assert "over the limit of 1 (shell_per_minute)" in host.ask("run echo 2", "child")
     assert "Error" not in host.ask(tool("write_file", path="a", content="a"), "child")
+    assert [each["agent"] for each in host.json("permission", "list", "--agent", "child")] == ["main"]
     assert "ceiling of 4" in host.ask(tool("read_file", path="a"), "child")
 
 

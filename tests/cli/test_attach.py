@@ -3,7 +3,7 @@ import sys
 
 import acp
 import pytest
-from acp import helpers, schema
+from acp import schema
 
 from tests.support.host import tool, wait_for
 from tests.support.model_server import Call, Gate, Reply
@@ -61,7 +61,9 @@ async def test_the_official_client_holds_a_conversation_cancels_and_loads_it_aga
     async with editing(editor, host) as (agent, _):
         assert (await agent.initialize(protocol_version=acp.PROTOCOL_VERSION)).agent_capabilities.load_session
         session = (await agent.new_session(cwd="/", mcp_servers=[])).session_id
-        file = helpers.resource_block(helpers.embedded_text_resource("file:///a.py", "print(7)"))
+        file = schema.EmbeddedResourceContentBlock(
+            type="resource", resource=schema.TextResourceContents(uri="file:///a.py", text="print(7)")
+        )
         turn = asyncio.create_task(agent.prompt(session_id=session, prompt=[acp.text_block("hello"), file]))
         await editor.until(lambda: "it is." in editor.said())
         gate.release()

@@ -89,7 +89,7 @@ def test_in_a_container_curl_is_held_and_approved_and_the_secret_is_nowhere(star
         settings = {"packages": {"apt": ["curl"]}, "egress": {"private": private}}
         (host.home.groups / "main" / "container.json").write_text(json.dumps(settings))
         host.state(host.post(tool("write_file", path="ca.pem", content=certificate.read_text())), wait=300)
-        key = host.post(f"run curl -sS --cacert ca.pem https://127.0.0.1:{web.port}/")
+        key = host.post(f"run curl -sS --noproxy '' --cacert ca.pem https://127.0.0.1:{web.port}/")
         assert (private[0] in pending(host)["title"], web.seen) == (True, [])
         decide(host)
         assert (host.state(key), host.texts()[-1]) == ("answered", "welcome")

@@ -1,8 +1,9 @@
 import gzip
 import json
+import threading
 
 from tests.support.approvals import audit, decide, pending
-from tests.support.host import tool, wait_for
+from tests.support.host import PATIENCE, tool, wait_for
 from tests.support.web import PUBLIC
 
 HTML = {"Content-Type": "text/html"}
@@ -132,3 +133,21 @@ def test_the_web_is_searched_through_either_backend(host, web):
         host.berth("secret", "set", "BRAVE_API_KEY", stdin=key)
         assert outcome in host.ask(tool("web_search", query="tides"))
     host.configure()
+
+
+def test_an_open_connection_is_cut_when_its_host_is_no_longer_allowed(host, web):
+    released = threading.Event()
+    web.pages["/hang"] = lambda seen: released.wait(PATIENCE) and (200, {}, "too late")
+    key = host.post("run curl -sS -p http://a.test/hang")
+    wait_for(lambda: web.seen)
+    host.ok("PATCH", "/v1/agents/main/egress", {"mode": "ask"})
+    host.state(key)
+    released.set()
+    assert "Empty reply" in host.texts()[-1]
+
+
+def test_localhost_is_the_sandbox_itself(host):
+    serve = "python3 -m http.server 8123 --bind 127.0.0.1 >/dev/null 2>&1 &"
+    assert "Directory listing" in host.ask(
+        f"run {serve} curl -s --retry 9 --retry-connrefused localhost:8123"
+    )

@@ -5,8 +5,8 @@ from pathlib import Path
 from claude_agent_sdk import ClaudeAgentOptions
 
 from agent_runner.protocol.link import MAX_LINE_BYTES
-from agent_runner.protocol.passthrough import Terms
-from agent_runner.providers.claude.tools import BUILT_IN, LONGEST_CALL_SECONDS, PREFIX
+from agent_runner.protocol.passthrough import BUILT_IN_TOOLS, Terms
+from agent_runner.providers.claude.tools import LONGEST_CALL_SECONDS, PREFIX
 
 TOOL_NAMES = f"Berth's tools have the prefix {PREFIX}: send_message is {PREFIX}send_message."
 
@@ -33,13 +33,12 @@ def options_for(
     folder.mkdir(exist_ok=True)
     prompt_file = folder / "prompt.md"  # long instructions do not fit on a command line
     prompt_file.write_text(f"{prompt}\n\n{TOOL_NAMES}", encoding="utf-8")
-    address = door.removeprefix("http://")
     return ClaudeAgentOptions(
         model=terms.model_id,
         cwd=workspace,
         system_prompt={"type": "preset", "preset": "claude_code", "snapshot": False},
         extra_args={"append-system-prompt-file": str(prompt_file)},
-        tools=list(BUILT_IN),
+        tools=list(BUILT_IN_TOOLS),
         permission_mode="bypassPermissions",  # Berth's rules decide, in a hook
         setting_sources=[],  # an agent could write settings that turn that hook off
         strict_mcp_config=True,
@@ -49,8 +48,6 @@ def options_for(
         env={
             **ENVIRONMENT,
             "ANTHROPIC_BASE_URL": door,
-            "NO_PROXY": address,
-            "no_proxy": address,
             "CLAUDE_CONFIG_DIR": str(folder),
             "CLAUDE_CODE_MAX_OUTPUT_TOKENS": str(terms.max_output_tokens),
             "CLAUDE_CODE_MAX_RETRIES": str(terms.attempts - 1),

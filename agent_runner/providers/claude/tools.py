@@ -15,6 +15,7 @@ from agent_runner.commands import MAX_OUTPUT_CHARACTERS
 from agent_runner.host_line import HostLine
 from agent_runner.protocol.codec import storable
 from agent_runner.protocol.model import Said, ToolCall, ToolResult
+from agent_runner.protocol.passthrough import BUILT_IN_TOOLS
 from agent_runner.protocol.signals import Live, Ring
 from agent_runner.tools.toolbox import INTERRUPTED, Toolbox
 from agent_runner.turn import Turn
@@ -24,16 +25,6 @@ PREFIX = f"mcp__{SERVER}__"
 MAX_NAME_CHARACTERS = 64 - len(PREFIX)
 LONGEST_CALL_SECONDS = 7 * 86_400  # a call may wait for a person; the host ends a turn that takes too long
 
-# The program's tools that are on, and the tool of Berth's that each replaces and counts as.
-BUILT_IN = {
-    "Bash": "shell",
-    "Read": "read_file",
-    "Glob": "read_file",
-    "Grep": "read_file",
-    "Write": "write_file",
-    "Edit": "edit_file",
-    "NotebookEdit": "edit_file",
-}
 
 Fields = dict[str, Any]  # in the SDK's own shapes, on their way to or from JSON
 
@@ -58,13 +49,13 @@ class ToolCalls:
                 partial(self._run, spec.name),
             )
             for spec in self._toolbox.specs()
-            if spec.name not in BUILT_IN.values()
+            if spec.name not in BUILT_IN_TOOLS.values()
         ]
         return create_sdk_mcp_server(SERVER, tools=tools)
 
     def hooks(self) -> dict[HookEvent, list[HookMatcher]]:
         """Hooks see every call. The SDK's permission callback misses those that the program thinks harmless."""
-        names = "|".join(BUILT_IN)
+        names = "|".join(BUILT_IN_TOOLS)
         return {
             "PreToolUse": [HookMatcher(names, [self._before], LONGEST_CALL_SECONDS, on_failure="block")],
             "PostToolUse": [HookMatcher(names, [self._after])],
@@ -74,7 +65,7 @@ class ToolCalls:
     async def settle(self) -> None:
         """Give a result to each call that a crash left open."""
         for call in self._turn.open_calls():
-            if call.name in BUILT_IN.values():
+            if call.name in BUILT_IN_TOOLS.values():
                 self._record(ToolResult(call.id, call.name, INTERRUPTED, "interrupted"))
             else:
                 self._record(await self._toolbox.run(call, self._turn.latest, may_have_run=True))
@@ -85,7 +76,7 @@ class ToolCalls:
         return {"content": [{"type": "text", "text": result.text}], "is_error": result.outcome != "ok"}
 
     async def _before(self, event: Any, *_: object) -> Any:
-        call = self._begin(BUILT_IN[event["tool_name"]], _as_berths(event))
+        call = self._begin(BUILT_IN_TOOLS[event["tool_name"]], _as_berths(event))
         if refusal := await self._host.permit(call.name, call.arguments):
             await self._end(ToolResult(call.id, call.name, f"Error: {refusal}", "error"))
             decision = {"permissionDecision": "deny", "permissionDecisionReason": refusal}

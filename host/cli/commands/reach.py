@@ -5,7 +5,7 @@ from host.cli.questions import read_secret
 from host.cli.visit import call
 
 agent_option = click.option("--agent", default="main", show_default=True)
-rules_table = table("id", "action", "tool", "pattern", empty="No rules, so every tool is allowed.")
+rules_table = table("agent", "id", "action", "tool", "pattern", empty="No rules, so every tool is allowed.")
 
 
 @click.group()

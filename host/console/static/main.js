@@ -22,7 +22,7 @@ const PAGES = {
   tasks: { show: tasks },
   search: { show: search },
   agents: { show: agents, group: "Set up" },
-  chats: { show: chats },
+  chats: { show: chats, title: "Chats and wirings" },
   people: { show: people },
   tokens: { show: tokens, needs: "member" },
   health: { show: health, group: "Oversee" },
@@ -31,7 +31,7 @@ const PAGES = {
   audit: { show: audit },
 };
 
-const titleOf = (name) => name[0].toUpperCase() + name.slice(1);
+const titleOf = (name) => PAGES[name].title ?? name[0].toUpperCase() + name.slice(1);
 const brand = () => h("div.brand", h("img", { src: "icon.svg", alt: "" }), "Berth");
 
 let visit = new AbortController(); // one login

@@ -86,5 +86,5 @@ export async function chats(context) {
       location.hash = path`#/chats/${(await post("rooms", { id: values.id, group: values.group === "yes" })).id}`;
     });
   const list = await pagedTable((limit) => get("rooms", { limit }), columns);
-  return page("Chats", "Where people write, and which agents answer.", button("New chat", create, "primary"), list);
+  return page("Chats and wirings", "Where people write, and which agents answer.", button("New chat", create, "primary"), list);
 }

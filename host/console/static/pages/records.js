@@ -7,6 +7,11 @@ import { badge, clipped, empty, link, page, pagedTable, select } from "../parts.
 
 const OUTCOMES = { "": "Any outcome", success: "Success", denied: "Denied", failure: "Failure", timeout: "Timeout" };
 
+/** The log keeps the start of some JSON. This leaves out its punctuation, and its empty fields. */
+function readable(preview) {
+  return preview.startsWith("{") ? preview.replace(/"\w+": null(, )?|[{}"]/g, "") : preview;
+}
+
 /** Its values go into the address, so that a result can be bookmarked. */
 function filters(route, verb, ...controls) {
   const onsubmit = (event) => {
@@ -21,7 +26,7 @@ export async function audit({ options: { type, actor, outcome } }) {
     Event: (each) => each.event_type,
     By: (each) => each.actor_id,
     Outcome: (each) => badge(each.outcome),
-    Detail: (each) => h("span.small", clipped([each.tool_name, each.tool_input_preview, each.error_message].filter(Boolean).join(" · "))),
+    Detail: (each) => h("span.small", clipped([each.tool_name, readable(each.tool_input_preview), each.error_message].filter(Boolean).join(" · "))),
     Time: (each) => when(each.created_at),
   };
   const load = async (limit) => (await get("audit", { type, actor, outcome, limit })).reverse();
