@@ -46,6 +46,7 @@ class Mailboxes:
         self.inbox = inbound / mailbox.INBOX
         self.outbox = outbound / mailbox.OUTBOX
         self.seq_floor = 0
+        self._pruned_at = 0
         address = f"{(inbound / mailbox.INBOUND_DB).as_uri()}?mode=ro"
         with contextlib.ExitStack() as on_failure:
             self._inbound = sqlite3.connect(address, BUSY_SECONDS, isolation_level=None, uri=True)
@@ -182,6 +183,29 @@ class Mailboxes:
     def destinations(self) -> dict[str, Route]:
         rows = self._inbound.execute("SELECT name, channel_type, platform_id FROM destinations ORDER BY name")
         return {name: Route(channel_type, platform_id) for name, channel_type, platform_id in rows.fetchall()}
+
+    def prune(self) -> None:
+        """Drop old rows that the host has answered, and the acks that it has taken."""
+        rows = self._inbound.execute(
+            "SELECT message_out_id FROM delivered ORDER BY receipt DESC LIMIT 1"
+        ).fetchall()
+        answered = (
+            self.outbound.execute("SELECT seq FROM messages_out WHERE id = ?", rows[0]).fetchall()
+            if rows
+            else []
+        )
+        if not answered:
+            return
+        if horizon := mailbox.horizon(self._pruned_at, answered[0][0]):
+            pending = set(self.pending_ids())
+            finished = self.outbound.execute(
+                "SELECT message_id FROM processing_ack WHERE status != 'processing'"
+            )
+            taken = [message_id for (message_id,) in finished.fetchall() if message_id not in pending]
+            with self.transaction():
+                self.outbound.execute("DELETE FROM messages_out WHERE seq < ?", (horizon,))
+                self.release(taken)
+        self._pruned_at = answered[0][0]
 
     def tidy_outbox(self) -> None:
         """Remove the files that the host has dealt with. The host never deletes anything in here."""

@@ -44,6 +44,7 @@ class Runner:
             batch = next_batch(self._mailboxes.unclaimed(), [])
             if not batch:
                 self._mailboxes.tidy_outbox()
+                self._mailboxes.prune()
                 await ring.wait()
                 continue
             turn = Turn(self._mailboxes, self._transcript, [])

@@ -102,6 +102,11 @@ CREATE TABLE intake (
     PRIMARY KEY (messaging_group_id, platform_message_id, account)
 ) STRICT, WITHOUT ROWID;
 
+CREATE TRIGGER intake_goes_with_its_message AFTER DELETE ON chat_messages BEGIN
+    DELETE FROM intake
+    WHERE messaging_group_id = old.messaging_group_id AND platform_message_id = old.platform_message_id AND n = old.n;
+END;
+
 -- A message on its way to one session. `messages_in` is a copy of these rows, so it can be made again.
 CREATE TABLE dispatches (
     position           INTEGER PRIMARY KEY AUTOINCREMENT,

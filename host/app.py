@@ -49,12 +49,14 @@ from host.api.files import FileApi
 from host.api.folders import FolderApi
 from host.api.history import HistoryApi
 from host.api.markdown import MarkdownApi
+from host.api.monitoring import MonitoringApi
 from host.api.openapi import describing
 from host.api.reach import ReachApi
 from host.api.rooms import RoomApi
 from host.api.skills import SkillApi
 from host.api.tasks import TaskApi
 from host.api.tokens import TokenApi
+from host.api.upkeep import UpkeepApi
 from host.audit import TIMER as AUDIT_TIMER
 from host.audit import Audit
 from host.channels.adapter import Traits
@@ -154,6 +156,10 @@ from host.skills.shelf import Shelf
 from host.storage.database import Database
 from host.storage.files import FileStore
 from host.timers import Timed, Timers
+from host.upkeep.disk import Disk
+from host.upkeep.erasure import Erasure
+from host.upkeep.removal import Removal
+from host.upkeep.retention import Retention
 from host.workers import Bell, Workers
 
 DELIVERY_DRAIN_SECONDS = 3.0
@@ -184,6 +190,7 @@ class App:
         self._serving = serving
         self._session_bell, self._chat_bell, self._timer_bell = Bell(), Bell(), Bell()
         self._approval_bell, self._direct_bell, self._budget_bell = Bell(), Bell(), Bell()
+        self._disk_bell, self._retention_bell = Bell(), Bell()
         self._channels: dict[str, Channel] = {LOCAL: LocalChannel()}
         self._timed: dict[str, Timed] = {}
         self.feed = self._parts.make(Feed)
@@ -198,6 +205,7 @@ class App:
         self._make_supervisor()
         self._make_routing()
         self._make_delivery()
+        self._make_upkeep()
         self._make_admin()
         self._make_chat_commands()
         self.endpoints = self._make_api()
@@ -221,6 +229,8 @@ class App:
             ),
             parts.make(Workers, name="budget", bell=self._budget_bell, work=parts[Overdrafts].watch),
             parts.make(Workers, name="approval", bell=self._approval_bell, work=parts[Approvals].carry_out),
+            parts.make(Workers, name="disk", bell=self._disk_bell, work=parts[Disk].serve),
+            parts.make(Workers, name="retention", bell=self._retention_bell, work=parts[Retention].serve),
             parts[Hub],
             parts[Site],
         )
@@ -409,6 +419,14 @@ class App:
             note_stall=hub.note_stall,
         )
 
+    def _make_upkeep(self) -> None:
+        parts = self._parts
+        parts.make(Removal)
+        parts.make(Erasure, elsewhere=(), on_access_change=self._on_access_change)
+        parts.make(Retention, settings=lambda: self._config.current().retention)
+        parts.make(Disk)
+        self.feed.tap(lambda _, live: self._disk_bell.ring("disk") if live.event == "typing" else None)
+
     def _make_admin(self) -> None:
         parts, config_path = self._parts, self._parts[Home].config
         parts.make(Errands)
@@ -454,6 +472,8 @@ class App:
             parts.make(FolderApi),
             parts.make(HistoryApi),
             parts.make(MarkdownApi),
+            parts.make(MonitoringApi),
+            parts.make(UpkeepApi),
             parts.make(ReachApi),
             parts.make(RoomApi),
             parts.make(SkillApi),
@@ -474,6 +494,8 @@ class App:
         self._chat_bell.ring(*parts[Outbox].waiting_chats())
         self._approval_bell.ring(*(approval.id for approval in parts[Approvals].open()))
         self._timer_bell.ring(*self._timed)
+        self._disk_bell.ring("disk")
+        self._retention_bell.ring("retention")
 
     def _on_access_change(self) -> None:
         parts = self._parts

@@ -17,6 +17,7 @@ from host.scheduling.settings import TaskSettings
 from host.sessions.settings import DelegationSettings, SessionSettings
 from host.storage.durable import replacing
 from host.storage.edited import BrokenFile, EditedFile, describe, parse_toml, read_text
+from host.upkeep.settings import RetentionSettings
 from host.zones import machine_zone
 
 OVERRIDES = (("BERTH_MODEL", "model"), ("BERTH_SANDBOX", "sandbox"))
@@ -33,6 +34,7 @@ class Config(ModelSettings):
     delegation: DelegationSettings = DelegationSettings()
     access: AccessSettings = AccessSettings()
     console: ConsoleSettings = ConsoleSettings()
+    retention: RetentionSettings = RetentionSettings()
     docker: DockerSettings = DockerSettings()
     mount_roots: tuple[SharedFolder, ...] = ()
 

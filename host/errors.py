@@ -39,3 +39,7 @@ class Unauthorized(BerthError):
 
 class TooOften(BerthError):
     """It may be tried again later."""
+
+
+class Unwell(BerthError):
+    """The host runs, and has a problem."""

@@ -12,6 +12,10 @@ OUTBOUND_DB = "outbound.db"
 OUTBOX = "outbox"
 HEARTBEAT = ".heartbeat"
 
+# A mailbox keeps about 500 of its latest messages, which an agent may still edit or react to.
+KEPT_SEQS = 1000
+PRUNE_SEQS = 200
+
 # WAL needs shared memory, which does not cross VM and network mounts. With a rollback journal a commit is
 # the journal's removal, and only EXTRA syncs that.
 WRITER_PRAGMAS = "PRAGMA journal_mode = DELETE; PRAGMA synchronous = EXTRA;"
@@ -132,3 +136,8 @@ def next_seq(side: Literal["in", "out"], highest: int) -> int:
     """The first seq above `highest` that is even for `messages_in`, or odd for `messages_out`."""
     parity = 0 if side == "in" else 1
     return highest + (1 if (highest + 1) % 2 == parity else 2)
+
+
+def horizon(before: int, after: int) -> int | None:
+    """The seq below which finished rows may go, if it is time for that now that the highest has moved to `after`."""
+    return after - KEPT_SEQS if before // PRUNE_SEQS != after // PRUNE_SEQS and after > KEPT_SEQS else None

@@ -14,17 +14,17 @@ from host.agents.settings import AgentSettings
 from host.agents.templates import template_files
 from host.audit import Audit
 from host.config import ConfigFile
-from host.delivery.outbox import Outbox
+from host.egress.credentials import OWN_SECRET, Credentials
 from host.errors import Conflict, TooLarge
 from host.folders.worktrees import Worktrees
 from host.gateway.settings import find_endpoint
-from host.sessions.dispatches import Dispatches
+from host.secrets import Secrets
 from host.sessions.provisions import Provisions
 from host.sessions.registry import Sessions
-from host.sessions.supervisor import Supervisor
 from host.storage.database import Database
 from host.storage.durable import remove_tree
 from host.storage.edited import MAX_EDITED_BYTES
+from host.upkeep.removal import Removal
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,9 @@ class AgentAdmin:
     agents: AgentGroups
     profiles: Profiles
     sessions: Sessions
-    dispatches: Dispatches
-    supervisor: Supervisor
-    outbox: Outbox
+    removal: Removal
+    credentials: Credentials
+    secrets: Secrets
     approvals: Approvals
     audit: Audit
     provisions: Provisions
@@ -106,11 +106,10 @@ class AgentAdmin:
             await self.worktrees.remove(actor, [worktree.id for worktree in worktrees], force=force)
         session_ids = [session.id for session in self.sessions.latest(agent.id)]
         with self.database.transaction():
-            for session_id in session_ids:
-                dropped = self.dispatches.withdraw(session_id)
-                for place in {each.chat_id: each.place for each in dropped if each.place}.values():
-                    text = f"The agent {agent.name} was deleted before it could answer."
-                    self.outbox.tell(f"deleted:{session_id}:{place.chat_id}", place, text)
+            self.removal.drop_sessions(session_ids, f"The agent {agent.name} was deleted")
+            own_secrets = [
+                each.secret for each in self.credentials.all(agent.id) if each.secret.startswith(OWN_SECRET)
+            ]
             self.agents.unregister(agent.id)
             for approval in self.approvals.open():
                 if (
@@ -120,12 +119,14 @@ class AgentAdmin:
                     self.approvals.cancel(approval, f"the agent {agent.id} was deleted.")
             self.audit.record("agent.deleted", actor, "success", {"name": agent.id})
         self.profiles.forget(agent)
-        await self.supervisor.stop(session_ids)
+        await self.removal.clear_away(session_ids)
         await self.provisions.forget(agent)
         for forget in self.forgetters:
             forget(agent)
-        for folder in (agent.folder, *(self.supervisor.folders(key).root for key in session_ids)):
-            await asyncio.to_thread(remove_tree, folder)
+        await asyncio.to_thread(remove_tree, agent.folder)
+        for name in set(own_secrets).intersection(self.secrets.names()):
+            self.secrets.remove(name)
+        self.removal.leave_no_trace()
 
     def _set_provider(self, actor: str, agent: AgentGroup, provider: ProviderName) -> None:
         packages = self.profiles.as_written(agent).packages

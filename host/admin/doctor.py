@@ -1,16 +1,14 @@
 """Checks that need no host, since they matter most when none can start. They change no data."""
 
 import asyncio
-import contextlib
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-import apsw
-
 from agent_runner.protocol.mailbox import NewerFormat
 from agent_runner.protocol.messages import MIB
+from host.admin.invariants import check_invariants
 from host.config import Config, load_config
 from host.errors import BerthError
 from host.home import Home
@@ -18,10 +16,8 @@ from host.sandboxes.sandbox import Progress
 from host.sandboxes.selection import make_sandbox, pick_sandbox
 from host.sandboxes.trial import TRIAL, try_out
 from host.secrets import Secrets
-from host.storage.central import central_migrations
-from host.storage.database import BUSY_MILLISECONDS
-
-LOW_DISK_BYTES = 500 * MIB
+from host.storage.central import check_central
+from host.storage.durable import LOW_DISK_BYTES
 
 
 @dataclass(frozen=True)
@@ -36,7 +32,9 @@ def examine(home: Home, environment: Mapping[str, str], progress: Progress) -> I
     if usable.result == "failed" and not home.root.is_dir():
         return
     yield _finding("secrets", lambda: _check_secrets(home))
-    yield _finding("database", lambda: _check_database(home))
+    yield (database := _finding("database", lambda: _check_database(home)))
+    if database.result == "ok" and home.central_db.exists():
+        yield _finding("invariants", lambda: check_invariants(home))
     try:
         config = load_config(home.config, environment)
     except BerthError as error:
@@ -73,19 +71,7 @@ def _check_secrets(home: Home) -> str:
 def _check_database(home: Home) -> str:
     if not home.central_db.exists():
         return "The first run makes it."
-    try:
-        with contextlib.closing(apsw.Connection(str(home.central_db), apsw.SQLITE_OPEN_READONLY)) as database:
-            database.set_busy_timeout(BUSY_MILLISECONDS)
-            version = database.execute("PRAGMA user_version").get
-            if version > len(central_migrations()):
-                raise NewerFormat(str(home.central_db), version, len(central_migrations()))
-            if (verdict := database.execute("PRAGMA integrity_check(1)").get) != "ok":
-                raise apsw.CorruptError(verdict)
-            if orphans := database.execute("PRAGMA foreign_key_check").fetchall():
-                raise apsw.CorruptError(f"{len(orphans)} rows of {orphans[0][0]} refer to nothing")
-    except apsw.Error as error:
-        raise BerthError(f"{home.central_db} is damaged: {error}. Copies are in {home.backups}.") from None
-    return f"Sound, in format {version}."
+    return f"Sound, in format {check_central(home.central_db)}."
 
 
 async def _check_sandbox(

@@ -9,14 +9,12 @@ from host.agents.groups import AgentGroups
 from host.agents.profiles import Profiles
 from host.agents.rules import Rule
 from host.audit import Audit
-from host.egress.credentials import Credential, Credentials
+from host.egress.credentials import OWN_SECRET, Credential, Credentials
 from host.egress.http import Url
 from host.errors import Conflict, Invalid, NotFound
 from host.literals import short_id
 from host.secrets import Secrets
 from host.storage.database import Database
-
-OWN_SECRET = "CREDENTIAL_"  # begins the name of a secret that lives and dies with its credential
 
 
 @dataclass(frozen=True)

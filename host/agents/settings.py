@@ -53,6 +53,7 @@ class AgentSettings(Section):
     max_steps: int = Field(default=50, ge=1, le=1000)
     memory_mb: int = Field(default=1024, ge=64, le=1024 * 1024)
     cpus: float = Field(default=1, ge=0.05, le=1024)
+    disk_mb: int = Field(default=10_240, ge=16)
     pids: int = Field(default=256, ge=16, le=65536)
     egress: EgressSettings = EgressSettings()
     mounts: dict[FolderName, SharedFolder] = Field(default_factory=dict, max_length=16)

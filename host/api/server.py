@@ -18,6 +18,7 @@ from host.errors import (
     TooOften,
     Unauthorized,
     Unavailable,
+    Unwell,
 )
 from host.home import Home
 from host.logs import Log
@@ -37,6 +38,7 @@ STATUSES = (
     (TooLarge, 413),
     (TooOften, 429),
     (Unavailable, 502),
+    (Unwell, 503),
 )
 
 

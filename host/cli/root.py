@@ -25,15 +25,18 @@ from host.cli.commands import (
     rooms,
     secret,
     serve,
+    service,
     session,
     setup,
     skill,
     status,
     task,
+    upkeep,
 )
 from host.cli.output import warn
 from host.errors import BerthError
 
+ON_THE_HOME = ("backup", "doctor", "logs", "restore", "secret", "serve", "service", "setup", "status")
 COMMANDS = (
     acp.acp,
     agent.agent,
@@ -71,6 +74,11 @@ COMMANDS = (
     skill.skill,
     status.status,
     task.task,
+    service.completion,
+    service.service,
+    upkeep.backup,
+    upkeep.prune,
+    upkeep.restore,
 )
 
 
@@ -87,7 +95,7 @@ def berth(context: click.Context, acting_as: str | None) -> None:
 
     Data lives in BERTH_HOME. The exit status is 0, 1 for a failure, or 2 for misuse.
     """
-    if acting_as and context.invoked_subcommand in ("doctor", "logs", "secret", "serve", "setup", "status"):
+    if acting_as and context.invoked_subcommand in ON_THE_HOME:
         raise click.UsageError(
             f"`{context.invoked_subcommand}` is for whoever owns the home, and takes no --as."
         )

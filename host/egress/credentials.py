@@ -11,6 +11,7 @@ from host.errors import Forbidden, NotFound
 from host.storage.database import Database
 
 SUFFIX = ".berth"  # an agent reaches the service at http://NAME.berth/
+OWN_SECRET = "CREDENTIAL_"  # begins the name of a secret that lives and dies with its credential
 COLUMNS = "agent_group_id, name, base_url, secret, header, template, ask"
 
 

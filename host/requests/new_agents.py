@@ -22,6 +22,7 @@ INHERITED = {
     "memory_mb",
     "cpus",
     "pids",
+    "disk_mb",
     "egress",
 }
 

@@ -53,6 +53,9 @@ class ProcessSandbox:
         }
         return await self._children.start(spec.session_id, command, environment, spec.workspace)
 
+    async def tidy(self, before: float) -> None:
+        """It has no images."""
+
     async def sweep(self) -> None:
         await self._children.sweep()
 

@@ -102,6 +102,9 @@ class Sandbox(Protocol):
         SandboxError on failure. A start that fails or is cancelled leaves nothing running.
         """
 
+    async def tidy(self, before: float) -> None:
+        """Remove the images of other releases that were made before that time, and that nothing runs."""
+
     async def sweep(self) -> None:
         """Remove every sandbox that an earlier host of this home left, and no other home's."""
 

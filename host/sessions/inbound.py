@@ -24,6 +24,8 @@ from host.storage.database import Database
 from host.storage.files import FileStore
 from host.zones import iso_in_zone
 
+MAX_RECEIPTS = 1000
+
 
 @dataclass(frozen=True)
 class InboundState:
@@ -50,6 +52,7 @@ class InboundWriter:
     def __init__(self, folder: Path, store: FileStore, lock_seconds: float) -> None:
         self._path = folder / mailbox.INBOUND_DB
         self._store = store
+        self._pruned_at = 0
         self._lock_seconds = lock_seconds
         with self._explained(), contextlib.ExitStack() as on_failure:
             self._database = Database(self._path)
@@ -99,7 +102,18 @@ class InboundWriter:
                     database.run("DELETE FROM destinations")
                     for destination in post.destinations:
                         database.run("INSERT INTO destinations VALUES (?, ?, ?, ?, ?, ?)", *destination.row())
+                if horizon := mailbox.horizon(self._pruned_at, highest_seq):
+                    self._prune(horizon)
+        self._pruned_at = highest_seq
         return highest_seq
+
+    def _prune(self, horizon: int) -> None:
+        self._database.run("DELETE FROM messages_in WHERE seq < ? AND status != 'pending'", horizon)
+        self._database.run(
+            """DELETE FROM delivered
+               WHERE receipt < (SELECT receipt FROM delivered ORDER BY receipt DESC LIMIT 1 OFFSET ?)""",
+            MAX_RECEIPTS,
+        )
 
     def _insert(self, letter: Letter, seq: int, zone: str) -> None:
         dispatch = letter.dispatch

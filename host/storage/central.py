@@ -1,6 +1,7 @@
 """Opening central.db and bringing it up to date."""
 
 import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import apsw
@@ -9,10 +10,14 @@ from agent_runner.protocol.mailbox import NewerFormat
 from host.errors import BerthError
 from host.logs import Log
 from host.shipped import shipped
-from host.storage.database import Database
+from host.storage.database import BUSY_MILLISECONDS, Database
 from host.storage.durable import replacing
 
 log = Log(__name__)
+
+# The log is checkpointed while the host is idle, so SQLite's own checkpoint, inside a commit, is only for a long rush.
+PRAGMAS = """PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY;
+             PRAGMA secure_delete = ON; PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 40000000"""
 
 
 def central_migrations() -> list[Path]:
@@ -28,7 +33,7 @@ def open_central(path: Path, backups: Path, migrations: list[Path] | None = None
             on_failure.callback(database.close)
             if database.version > len(migrations):
                 raise NewerFormat(str(path), database.version, len(migrations))
-            database.run("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY")
+            database.run(PRAGMAS)
             _migrate(database, migrations, backups)
             database.run("PRAGMA foreign_keys = ON")
         except NewerFormat as error:
@@ -60,3 +65,30 @@ def _back_up(database: Database, path: Path) -> None:
     path.parent.mkdir(exist_ok=True)
     with replacing(path) as draft:
         database.run("VACUUM INTO ?", str(draft))
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[apsw.Connection]:
+    """One moment of a database that a host may be writing."""
+    try:
+        with contextlib.closing(apsw.Connection(str(path), apsw.SQLITE_OPEN_READONLY)) as connection:
+            connection.set_busy_timeout(BUSY_MILLISECONDS)
+            connection.execute("BEGIN; SELECT count(*) FROM sqlite_schema").fetchall()
+            yield connection
+    except apsw.Error as error:
+        raise BerthError(
+            f"{path} is damaged, or cannot be read: {error}. `berth restore` puts a backup back."
+        ) from None
+
+
+def check_central(path: Path) -> int:
+    """Return its format version, or raise BerthError."""
+    with reading(path) as database:
+        version = int(database.execute("PRAGMA user_version").get)
+        if version > len(central_migrations()):
+            raise BerthError(str(NewerFormat(str(path), version, len(central_migrations()))))
+        if (verdict := database.execute("PRAGMA integrity_check(1)").get) != "ok":
+            raise apsw.CorruptError(verdict)
+        if orphans := database.execute("PRAGMA foreign_key_check").fetchall():
+            raise apsw.CorruptError(f"{len(orphans)} rows of {orphans[0][0]} refer to nothing")
+    return version

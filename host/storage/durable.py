@@ -7,6 +7,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+LOW_DISK_BYTES = 500 * 1024 * 1024
+
 
 def sync(path: Path) -> None:
     """Flush a file, or a folder's list of names, to the disk."""

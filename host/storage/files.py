@@ -71,7 +71,15 @@ class FileStore:
         with draft_in(self._drafts) as path, path.open("wb") as file:
             yield FileDraft(name, file, self._folder)
 
+    def remove(self, file_id: str, *, before: float = float("inf")) -> None:
+        """Unless it has been stored again since `before`."""
+        with contextlib.suppress(NotFound):
+            if (path := self.path(file_id)).stat().st_mtime < before:
+                path.unlink()
+
     def path(self, file_id: str) -> Path:
         if not re.fullmatch(r"[0-9a-f]{64}", file_id) or not (self._folder / file_id).is_file():
-            raise NotFound(f"There is no file with the id {file_id[:80]!r}. Upload it first.")
+            raise NotFound(
+                f"There is no file with the id {file_id[:80]!r}. It was never uploaded, or is no longer kept."
+            )
         return self._folder / file_id

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.caching_server import PrefixCache
 from tests.support.approvals import room
-from tests.support.host import Host, query, tool, wait_for
+from tests.support.host import Host, query, tool
 from tests.support.model_server import Call, Error, ModelServer, Reply
 from tests.support.sandboxes import require
 
@@ -126,6 +126,7 @@ def test_huge_output_is_cut_with_the_whole_in_a_file(start_host):
     assert host.ask(f"run seq 300000 | cmp - {path} && echo same") == "same"
 
 
+@pytest.mark.timeout(600)
 def test_three_thousand_turns_on_a_small_window_and_then_a_restart(start_host):
     host = start_host("bubblewrap", config="[gateway]\ncontext_tokens = 16000")
     host.ask(tool("write_file", path="notes", content="heron"))
@@ -133,10 +134,12 @@ def test_three_thousand_turns_on_a_small_window_and_then_a_restart(start_host):
     last = [host.post(f"turn {number}", thread="ab"[number % 2]) for number in range(3000)][
         -1
     ]  # a turn for each
-    assert wait_for(lambda: host.state(last) == "answered")
+    assert host.state(last, wait=300) == "answered"
     host.kill()
     host.start()
     ((size,),) = query(host.folder() / "out" / "outbound.db", "SELECT sum(length(entry)) FROM transcript")
+    assert query(host.folder() / "out" / "outbound.db", "SELECT count(*) < 700 FROM messages_out") == [(1,)]
+    assert query(host.folder() / "in" / "inbound.db", "SELECT count(*) < 1000 FROM messages_in") == [(1,)]
     assert (size < 16000 * 3.5, host.notices()) == (True, [])
     assert (host.ask(tool("read_file", path="notes")), "Reminder: call" in host.ask("/tasks")) == (
         "heron",

@@ -1,6 +1,7 @@
 import click
 
 from host.cli.output import Json, prints, record, say, table
+from host.cli.questions import confirm, yes_option
 from host.cli.visit import call
 
 user_argument = click.argument("user_id", metavar="USER")
@@ -29,6 +30,23 @@ def list_users() -> Json:
 def show(user_id: str) -> Json:
     """Show a user and their roles."""
     return call("GET", "users", user_id)
+
+
+@user.command()
+@user_argument
+@click.option("--dry-run", is_flag=True, help="Only show what would go.")
+@yes_option
+@prints(record)
+def erase(user_id: str, dry_run: bool, yes: bool) -> Json:
+    """Delete a person's messages, files, tasks and roles, and every session that heard them."""
+    found = call("DELETE", "users", user_id, dry_run=True)
+    if dry_run:
+        return found
+    confirm(
+        f"Erase {found['user']}, with {found['messages']} messages and {len(found['sessions'])} sessions?",
+        yes=yes,
+    )
+    return call("DELETE", "users", user_id)
 
 
 @user.command("add")

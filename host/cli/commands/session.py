@@ -7,6 +7,7 @@ import click
 from host.cli.client import HostGone
 from host.cli.events import all_events, as_line, describe
 from host.cli.output import Json, json_option, limit_option, prints, record, say, table
+from host.cli.questions import confirm, yes_option
 from host.cli.visit import call, visiting
 from host.literals import literal_block
 
@@ -130,3 +131,13 @@ def set_provider(session_id: str, provider: str) -> Json:
     """Choose what takes a session's turns. `default` is its agent's provider."""
     body = {"provider": None if provider == "default" else provider}
     return call("PUT", "sessions", session_id, "provider", body=body)
+
+
+@session.command()
+@click.argument("session_id", metavar="ID")
+@yes_option
+def delete(session_id: str, yes: bool) -> None:
+    """Delete a session, with its events and the agent's memory of it. Chat history stays."""
+    confirm(f"Delete the session {session_id}?", yes=yes)
+    call("DELETE", "sessions", session_id)
+    say(f"Deleted {session_id}.")

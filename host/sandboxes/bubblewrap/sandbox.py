@@ -84,6 +84,9 @@ class BubblewrapSandbox:
     async def start(self, spec: SandboxSpec) -> RunningSandbox:
         return await self._run(await self._program(), spec.program or self._arguments, spec)
 
+    async def tidy(self, before: float) -> None:
+        """It has no images."""
+
     async def sweep(self) -> None:
         await self._children.sweep()
         await self._wheels.sweep()

@@ -60,6 +60,15 @@ class Engine:
         with self._explained("remove an image"), contextlib.suppress(docker.errors.NotFound):
             self._api.remove_image(tag, force=True)
 
+    def remove_older(self, current: str, before: float) -> None:
+        """Remove that image's other versions. A home that still needs one builds it again."""
+        with self._explained("remove old images"):
+            for image in self._api.images(current.partition(":")[0]):
+                for tag in image["RepoTags"] or ():
+                    if tag != current and image["Created"] < before:
+                        with contextlib.suppress(docker.errors.APIError):  # it is in use
+                            self._api.remove_image(tag)
+
     def prune(self, label: str) -> None:
         """Remove the images with this label that have no name and no container."""
         with self._explained("remove old images"):

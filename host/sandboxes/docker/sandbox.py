@@ -85,6 +85,10 @@ class DockerSandbox:
                 await launching.result().stop()
             raise
 
+    async def tidy(self, before: float) -> None:
+        engine, recipe = await self._connect()
+        await in_thread(lambda: engine.remove_older(recipe.tag, before))
+
     async def sweep(self) -> None:
         engine, _ = await self._connect()
 

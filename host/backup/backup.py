@@ -1,0 +1,152 @@
+"""What goes into a backup, and putting one back."""
+
+import contextlib
+import os
+import stat
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from agent_runner.protocol.messages import timestamp
+from host import __version__
+from host.backup import archive
+from host.backup.snapshot import copy_database, take_snapshot
+from host.errors import Conflict, Invalid, NotFound
+from host.home import Home
+from host.sessions.folders import open_folder, open_regular
+from host.storage.central import check_central, reading
+from host.storage.durable import remove_tree, replacing
+
+# Paths in the home. A `*` stands for a part of one name.
+SECRETS = ("secrets",)
+DATABASES: tuple[str, ...] = ()  # the host's own, besides central.db
+REPLACED = "replaced"
+LEFT_OUT = (
+    *("berth.sock", "*.lock", ".draft-*", ".scratch-*", "backups", "downloads", "logs", "sandbox", REPLACED),
+    *("central.db*", "files/drafts", "sessions/*/in/inbound.db*", "sessions/*/out/outbound.db*"),
+    *(f"{pattern}-*" for pattern in DATABASES),
+)
+MAX_DEPTH = 200
+
+
+@dataclass(frozen=True)
+class Summary:
+    file: str
+    created_at: str
+    files: int
+    has_secrets: bool
+    replaced: str | None = None  # where the home's earlier content now lies
+
+
+def back_up(home: Home, path: Path, *, secrets: bool, warn: Callable[[str], None]) -> Summary:
+    if not home.central_db.exists():
+        raise NotFound(f"{home.root} holds no data yet. Is BERTH_HOME right?")
+    if (path := path.resolve()).is_relative_to(home.root) or path.is_dir():
+        raise Invalid(f"Give the name of a file outside the home, {home.root}.")
+    manifest = archive.Manifest(archive.FORMAT, __version__, timestamp(time.time()), secrets)
+    with _scratch(home) as scratch, replacing(path) as draft, archive.writing(draft, manifest) as writer:
+        take_snapshot(home, scratch)
+        for database in (each for pattern in DATABASES for each in home.root.glob(pattern)):
+            (copy := scratch / database.relative_to(home.root)).parent.mkdir(parents=True, exist_ok=True)
+            with reading(database) as source:
+                copy_database(source, copy)
+        with open_folder(home.root) as root:
+            _add_tree(writer, root, "", (*LEFT_OUT, *DATABASES, *(() if secrets else SECRETS)), warn)
+        for copy in sorted(each for each in scratch.rglob("*") if each.is_file()):
+            name = copy.relative_to(scratch)
+            with copy.open("rb") as file:
+                writer.add_file(name.as_posix(), file.fileno(), _as_in_its_folder(home.root / name))
+    return Summary(str(path), manifest.created_at, len(manifest.files), secrets)
+
+
+def restore(home: Home, path: Path, *, force: bool) -> Summary:
+    """What the home held is moved aside, and never deleted."""
+    home.create()
+    with home.locked(), _scratch(home) as scratch:
+        present = [
+            each
+            for each in home.root.iterdir()
+            if not _matches(each.name, ("*.lock", ".scratch-*", REPLACED))
+        ]
+        if present and not force:
+            raise Conflict(f"{home.root} is not empty. Pass --force, or set BERTH_HOME to a new folder.")
+        manifest = archive.unpack(path, scratch)
+        check_central(scratch / home.central_db.name)
+        for kept in (each for pattern in SECRETS for each in home.root.glob(pattern)):
+            copy = scratch / kept.relative_to(home.root)
+            if not manifest.has_secrets and kept.is_file():
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                os.link(kept, copy)
+        os.sync()
+        aside = None
+        if present:
+            (home.root / REPLACED).mkdir(exist_ok=True)
+            aside = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=home.root / REPLACED))
+            for each in present:
+                each.rename(aside / each.name)
+        for each in list(scratch.iterdir()):
+            each.rename(home.root / each.name)
+        os.sync()
+    return Summary(
+        str(path),
+        manifest.created_at,
+        len(manifest.files),
+        manifest.has_secrets,
+        str(aside) if aside else None,
+    )
+
+
+@contextlib.contextmanager
+def _scratch(home: Home) -> Iterator[Path]:
+    """Inside the home, since that is private, and on a disk that is large enough."""
+    folder = Path(tempfile.mkdtemp(prefix=".scratch-", dir=home.root))
+    try:
+        yield folder
+    finally:
+        remove_tree(folder)
+
+
+def _matches(name: str, patterns: tuple[str, ...]) -> bool:
+    return any(name.count("/") == each.count("/") and fnmatchcase(name, each) for each in patterns)
+
+
+def _as_in_its_folder(path: Path) -> os.stat_result | None:
+    with contextlib.suppress(OSError):
+        status = path.parent.lstat()
+        return os.stat_result((0o644, *status[1:]))
+    return None
+
+
+def _add_tree(
+    writer: archive.Writer, folder: int, prefix: str, left_out: tuple[str, ...], warn: Callable[[str], None]
+) -> None:
+    """An agent may be changing it meanwhile, so each step is relative to an open folder, and follows no link."""
+    for name in sorted(os.listdir(folder)):
+        if _matches(path := prefix + name, left_out):
+            continue
+        with contextlib.ExitStack() as stack:
+            try:
+                status = os.stat(name, dir_fd=folder, follow_symlinks=False)
+                if stat.S_ISLNK(status.st_mode):
+                    target = os.readlink(name, dir_fd=folder)
+                elif stat.S_ISDIR(status.st_mode) and prefix.count("/") < MAX_DEPTH:
+                    opened = stack.enter_context(open_folder(name, folder))
+                else:
+                    stack.callback(os.close, opened := open_regular(name, folder))
+            except FileNotFoundError:
+                continue
+            except OSError as error:
+                warn(f"Left out {path!r}: {error.strerror or 'it is not a file'}.")
+                continue
+            if stat.S_ISLNK(status.st_mode):
+                writer.add_link(path, status, target)
+                if path.count("/") < 3:
+                    warn(f"{path} is a link. What it leads to is not in the backup.")
+            elif stat.S_ISDIR(status.st_mode):
+                writer.add_folder(path, status)
+                _add_tree(writer, opened, f"{path}/", left_out, warn)
+            else:
+                writer.add_file(path, opened)

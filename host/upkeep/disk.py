@@ -1,0 +1,137 @@
+"""Watching the disk: the room that is left, each running session's quota, and the database's log."""
+
+import asyncio
+import contextlib
+import os
+import shutil
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from agent_runner.protocol.messages import MIB
+from host.agents.groups import AgentGroups
+from host.agents.profiles import Profiles
+from host.audit import SYSTEM, Audit
+from host.clock import Clock
+from host.delivery.outbox import Outbox
+from host.folders.records import WorktreeRecords
+from host.home import Home
+from host.problems import Problems
+from host.sessions.dispatches import Dispatches
+from host.sessions.registry import Session, Sessions
+from host.sessions.supervisor import Supervisor
+from host.storage.database import Database
+from host.storage.durable import LOW_DISK_BYTES
+
+BUSY_SECONDS = 2  # between looks, while a sandbox runs
+IDLE_SECONDS = 60
+REMEASURE_SECONDS = 600
+SLACK_BYTES = 16 * MIB  # that a session over its quota may still add, so that it can be asked to clean up
+
+
+@dataclass
+class Disk:
+    home: Home
+    database: Database
+    agents: AgentGroups
+    profiles: Profiles
+    sessions: Sessions
+    dispatches: Dispatches
+    supervisor: Supervisor
+    worktrees: WorktreeRecords
+    outbox: Outbox
+    problems: Problems
+    audit: Audit
+    clock: Clock
+    stopped_at: dict[str, int] = field(default_factory=dict)  # the size, for each session that is over
+
+    async def serve(self, _: str, wake: asyncio.Event) -> None:
+        """Walking a workspace is dear and asking for the free space is not, so a fall in that sets off the walk."""
+        most_free, measured, changes = 0, self.clock.monotonic(), 0
+        while True:
+            wake.clear()
+            if self.supervisor.slots.held:
+                await self.clock.sleep(BUSY_SECONDS)
+            else:
+                await self.clock.wait(wake, IDLE_SECONDS)
+            changes = self._checkpoint_if_idle(changes)
+            free = self._check_room()
+            is_due = not most_free or self.clock.monotonic() - measured > REMEASURE_SECONDS
+            most_free = max(most_free, free)
+            if self.supervisor.slots.held and (is_due or most_free - free > SLACK_BYTES):
+                began = self.clock.monotonic()
+                await self._check_quotas()
+                most_free, measured = free, self.clock.monotonic()
+                await self.clock.sleep(5 * (measured - began))
+
+    def _checkpoint_if_idle(self, earlier_changes: int) -> int:
+        """Otherwise SQLite does it in some message's commit."""
+        if (changes := self.database.connection.total_changes()) == earlier_changes:
+            self.database.run("PRAGMA wal_checkpoint(PASSIVE)")
+        return changes
+
+    def _check_room(self) -> int:
+        free = shutil.disk_usage(self.home.root).free
+        if free < LOW_DISK_BYTES:
+            text = f"The disk of {self.home.root} has under {LOW_DISK_BYTES // MIB} MiB free."
+            self.problems.report("disk", f"{text} Make room, or Berth will refuse messages.")
+        elif free > 1.2 * LOW_DISK_BYTES:
+            self.problems.clear("disk")
+        return free
+
+    async def _check_quotas(self) -> None:
+        sizes: dict[Path, int] = {}
+        for key in [key for agent in self.agents.all() for key in self.sessions.running(agent.id)]:
+            if (session := self.sessions.find(key)) is None:
+                continue
+            worktree = self.worktrees.of_session(key)
+            folders = (
+                self.supervisor.folders(key).root,
+                worktree.workspace if worktree else self.agents.get(session.agent_id).workspace,
+            )
+            for folder in set(folders) - sizes.keys():
+                sizes[folder] = await asyncio.to_thread(size_of, folder)
+            if self.sessions.find(key):
+                await self._judge(session, folders, sum(sizes[folder] for folder in folders))
+
+    async def _judge(self, session: Session, folders: Iterable[Path], size: int) -> None:
+        quota = self.profiles.current(self.agents.get(session.agent_id)).settings.disk_mb * MIB
+        if size <= quota:
+            self.stopped_at.pop(session.id, None)
+            self.problems.clear(f"quota:{session.id}")
+            return
+        if size <= self.stopped_at.get(session.id, -SLACK_BYTES) + SLACK_BYTES:
+            return
+        text = (
+            f"The files of {session.agent_id} take {size // MIB:,} MiB, over its quota of {quota // MIB:,}."
+        )
+        self.problems.report(
+            f"quota:{session.id}", f"{text} Delete some, or raise `disk_mb` in its container.json."
+        )
+        with self.database.transaction():
+            self.audit.record("quota.exceeded", SYSTEM, "denied", text, session=session.id)
+            for dropped in {each.chat_id: each for each in self.dispatches.withdraw(session.id)}.values():
+                if dropped.place:
+                    words = f"{text} It was stopped. Ask it to delete files."
+                    self.outbox.tell(f"quota:{session.id}:{dropped.id}", dropped.place, words)
+        await self.supervisor.stop([session.id])  # which ends its background jobs too
+        self.stopped_at[session.id] = sum([await asyncio.to_thread(size_of, folder) for folder in folders])
+
+
+def size_of(folder: Path) -> int:
+    """The space that it takes, as far as it can be read. No link is followed."""
+    total, waiting = 0, [os.fspath(folder)]
+    while waiting:
+        with contextlib.suppress(OSError), os.scandir(waiting.pop()) as entries:
+            total += _add_up(entries, waiting)
+    return total
+
+
+def _add_up(entries: Iterable[os.DirEntry[str]], subfolders: list[str]) -> int:
+    total = 0
+    for entry in entries:
+        with contextlib.suppress(OSError):
+            total += max(entry.stat(follow_symlinks=False).st_blocks * 512, 512)
+            if entry.is_dir(follow_symlinks=False):
+                subfolders.append(entry.path)
+    return total

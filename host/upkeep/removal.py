@@ -1,0 +1,66 @@
+"""Deleting sessions, and leaving no trace of what was deleted."""
+
+import asyncio
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from host.access.approvals import Approvals
+from host.audit import Audit
+from host.delivery.outbox import Outbox
+from host.errors import Conflict
+from host.folders.records import WorktreeRecords
+from host.home import Home
+from host.sessions.dispatches import Dispatches
+from host.sessions.registry import Sessions
+from host.sessions.supervisor import Supervisor
+from host.storage.database import Database
+from host.storage.durable import remove_tree
+
+
+@dataclass(frozen=True)
+class Removal:
+    home: Home
+    database: Database
+    sessions: Sessions
+    dispatches: Dispatches
+    supervisor: Supervisor
+    worktrees: WorktreeRecords
+    approvals: Approvals
+    outbox: Outbox
+    audit: Audit
+
+    async def delete_session(self, actor: str, session_id: str) -> None:
+        with self.database.transaction():
+            self.drop_sessions([self.sessions.get(session_id).id], "The conversation was deleted")
+            self.audit.record("session.deleted", actor, "success", session_id, session=session_id)
+        await self.clear_away([session_id])
+        self.leave_no_trace()
+
+    def drop_sessions(self, session_ids: Sequence[str], why: str) -> None:
+        """Call it inside a transaction, and then `clear_away`. Whoever waits for an answer is told `why`."""
+        for session_id in session_ids:
+            if worktree := self.worktrees.of_session(session_id):
+                raise Conflict(
+                    f"The session {session_id} has work on disk. Run `berth worktree remove {worktree.id}`."
+                )
+            dropped = self.dispatches.withdraw(session_id)
+            for place in {each.chat_id: each.place for each in dropped if each.place}.values():
+                self.outbox.tell(
+                    f"deleted:{session_id}:{place.chat_id}", place, f"{why} before the answer came."
+                )
+            self.database.run("DELETE FROM sessions WHERE id = ?", session_id)
+        for approval in self.approvals.open():
+            if approval.request.session_id in session_ids:
+                self.approvals.cancel(approval, "its conversation was deleted.")
+
+    async def clear_away(self, session_ids: Sequence[str]) -> None:
+        """If a crash comes first, retention finds the folders."""
+        await self.supervisor.stop(list(session_ids))
+        for session_id in session_ids:
+            await asyncio.to_thread(remove_tree, self.supervisor.folders(session_id).root)
+
+    def leave_no_trace(self) -> None:
+        """SQLite has zeroed the rows. They are still in its log, and in the copies from before upgrades."""
+        self.database.run("PRAGMA wal_checkpoint(TRUNCATE)")
+        for copy in self.home.backups.glob("central-v*.db"):
+            copy.unlink()
