@@ -12,6 +12,7 @@ import click
 from benchmarks import context, download, footprint, speed, tasks
 from benchmarks.driver import Bench
 from benchmarks.figures import Figure
+from benchmarks.soak.run import soak
 from host.home import Home
 from host.sandboxes.selection import pick_sandbox
 from host.sandboxes.settings import DockerSettings
@@ -20,6 +21,7 @@ MEASURES = {
     measure.__name__: measure
     for measure in (
         speed.warm,
+        speed.crowded,
         speed.cold,
         speed.throughput,
         speed.backlog,
@@ -35,7 +37,7 @@ MEASURES = {
 
 
 @click.command()
-@click.argument("names", nargs=-1, type=click.Choice(list(MEASURES)))
+@click.argument("names", nargs=-1, type=click.Choice([*MEASURES, "soak"]))
 @click.option(
     "--sandbox",
     envvar="BERTH_SANDBOX",
@@ -50,14 +52,15 @@ def main(
 ) -> None:
     """Measure Berth through a real host and real sandboxes, with the offline model.
 
-    Homes are made in TMPDIR, which should be on the kind of disk that you will use.
+    Homes are made in TMPDIR, which should be on the kind of disk that you will use. `soak` takes about a quarter of an
+    hour, so it runs only when it is named.
     """
     with tempfile.TemporaryDirectory(prefix="berth-bench-") as folder:
         bench = Bench(Path(folder), sandbox or pick(Path(folder), base_image), base_image, quick=quick)
         figures = []
         for name in names or MEASURES:
             click.echo(f"Measuring {name} under {bench.sandbox}...", err=True)
-            figures += asyncio.run(MEASURES[name](bench))
+            figures += asyncio.run(MEASURES.get(name, soak)(bench))
     if as_json:
         click.echo(json.dumps(figures, default=vars, indent=2))
     else:

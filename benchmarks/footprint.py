@@ -5,15 +5,17 @@ import contextlib
 import os
 import shutil
 import sqlite3
+import time
 from pathlib import Path
 from statistics import median
 
 from benchmarks.driver import Bench, Driver, running
-from benchmarks.figures import Figure, within
+from benchmarks.figures import Figure, duration, within
 from benchmarks.processes import cpu_seconds, resident_mib, runner_pids
 
 RUNNERS = 20
 STORED = 10_000
+LISTS = ("sessions?limit=50", "sessions?limit=50&q=999", "rooms?limit=50", "wirings?limit=50", "status")
 SETTLE_SECONDS = 1.0
 UNMEASURABLE_PERCENT = 0.01  # idle CPU below this is noise, and a ratio of it means nothing
 
@@ -58,6 +60,10 @@ async def scale(bench: Bench) -> list[Figure]:
             await driver.stop_sandboxes()
             cold[driver.home].append(await driver.round_trip())
             warm[driver.home] += [await driver.round_trip() for _ in range(10)]
+        lists = {
+            route: median([await seconds_to_get(drivers[1], route) for _ in range(bench.times(20))])
+            for route in LISTS
+        }
         percents = dict(
             zip(homes, await asyncio.gather(*(idle_host(each, bench) for each in drivers)), strict=True)
         )
@@ -69,7 +75,17 @@ async def scale(bench: Bench) -> list[Figure]:
                 within(f"{name}: {measure}", median(samples[home]), 1.3, median(samples[empty]), "empty")
             )
         figures.append(idle_figure(name, percents[home], percents[empty]))
-    return figures
+    slowest = max(lists, key=lists.__getitem__)
+    return [
+        *figures,
+        Figure(f"{count:,} sessions: the console's slowest list", f"{duration(lists[slowest])}, {slowest}"),
+    ]
+
+
+async def seconds_to_get(driver: Driver, route: str) -> float:
+    began = time.perf_counter()
+    await driver.call("GET", route)
+    return time.perf_counter() - began
 
 
 def idle_figure(name: str, percent: float, empty: float) -> Figure:

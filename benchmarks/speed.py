@@ -34,6 +34,14 @@ async def warm(bench: Bench) -> list[Figure]:
     ]
 
 
+async def crowded(bench: Bench) -> list[Figure]:
+    async with running(bench.new_home()) as driver:
+        chats = await driver.warm(SESSIONS)
+        trips = [await driver.round_trip(chat) for chat in chats * bench.times(50)]
+    result = f"p50 {duration(median(trips))}, p99 {duration(percentile(trips, 0.99))}"
+    return [Figure(f"Warm round trip, by turns in {SESSIONS} running sessions", result)]
+
+
 async def cold(bench: Bench) -> list[Figure]:
     image = bench.base_image or DockerSettings().base_image
     bare = ["docker", "run", "--rm", "--pull=never", "--network=none", image, "python3", "-c", "pass"]

@@ -56,10 +56,10 @@ class SessionAdmin:
     todos: Todos
     audit: Audit
 
-    def latest(self, agent_id: str | None, limit: int) -> list[SessionSummary]:
+    def latest(self, agent_id: str | None, limit: int, containing: str) -> list[SessionSummary]:
         if agent_id is not None:
             self.agents.get(agent_id)
-        return [_summary(session) for session in self.sessions.latest(agent_id, limit)]
+        return [_summary(session) for session in self.sessions.latest(agent_id, limit, containing)]
 
     def detail(self, session_id: str) -> SessionDetail:
         session = self.sessions.get(session_id)

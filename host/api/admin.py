@@ -35,6 +35,7 @@ class NewModelCheck(Input):
 
 
 class SessionQuery(Limit):
+    q: str = ""  # a part of its id, or of its chat's
     agent: str | None = None
 
 
@@ -81,7 +82,7 @@ class AdminApi:
         await self.agents.delete(actor, agent, force=query.force)
 
     async def list_sessions(self, query: SessionQuery) -> list[SessionSummary]:
-        return self.sessions.latest(query.agent, query.limit)
+        return self.sessions.latest(query.agent, query.limit, query.q)
 
     async def show_session(self, actor: str, session: str) -> SessionDetail:
         return self.sessions.detail(self.conversations.session(actor, session).id)

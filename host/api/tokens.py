@@ -26,6 +26,7 @@ class Caller:
     id: str
     rank: str  # the highest, with any agent
     agents: list[str]  # those that they may talk with
+    manages: list[str]  # those of which they are an admin
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ class TokenApi:
     async def show_caller(self, actor: str) -> Caller:
         people = self.tokens.people
         agents = [each.id for each in self.agents.all() if people.rank(actor, each.id) >= Rank.MEMBER]
-        return Caller(actor, people.best_rank(actor).name.lower(), agents)
+        managed = [each for each in agents if people.rank(actor, each) >= Rank.AGENT_ADMIN]
+        return Caller(actor, people.best_rank(actor).name.lower(), agents, managed)
 
     async def list_tokens(self, actor: str) -> list[Token]:
         """The caller's own, or for an owner everybody's."""

@@ -24,6 +24,7 @@ PROOF = "Berth-Proof"
 PROOF_CHARACTERS = 32
 MAX_FAILURES = 10  # of one address in a minute
 REMEMBERED_FAILURES = 1000
+MINTS = ("/v1/tokens", "/v1/login-links")
 BROWSERS = (("Edg/", "Edge"), ("Firefox/", "Firefox"), ("Chrome/", "Chrome"), ("Safari/", "Safari"))
 
 
@@ -51,6 +52,10 @@ class Logins:
         if ACTING_AS in request.headers:
             raise Forbidden(f"{ACTING_AS} works only on the host's socket.")
         self.callers.checked(token.user, request, needs)
+        if token.kind == "api" and request.method == "POST" and request.path in MINTS:
+            raise Forbidden(
+                "A token cannot make another, which would outlive it. Use the console or the command."
+            )
         if task := asyncio.current_task():
             if task not in self.in_hand:
                 task.add_done_callback(self.in_hand.pop)
@@ -66,29 +71,18 @@ class Logins:
                 each.transport.abort()
 
     async def log_in(self, request: web.Request) -> web.Response:
-        now = self.tokens.clock.monotonic()
-        if (
-            sum(address == request.remote and now - then < 60 for address, then in self.failures)
-            >= MAX_FAILURES
-        ):
-            raise TooOften("There were too many wrong logins. Try again in a minute.")
-        self.failures.append(attempt := (request.remote, now))  # before any wait, so that parallel ones count
+        """A right code always gets in. Behind a proxy all share one address, and one could lock the others out."""
+        agent = request.headers.get("User-Agent", "")
         try:
-            code = Code.model_validate_json(await request.content.read(1000)).code
-            browser = next(
-                (name for sign, name in BROWSERS if sign in request.headers.get("User-Agent", "")),
-                "a browser",
-            )
-            secret = self.tokens.redeem(code, browser).token
+            code = Code.model_validate_json(await request.read()).code
+            secret = self.tokens.redeem(
+                code, next((name for sign, name in BROWSERS if sign in agent), "a browser")
+            ).token
         except pydantic.ValidationError:
             raise Invalid('A login is {"code": CODE}.') from None
         except Unauthorized as refusal:
-            self.tokens.audit.record(
-                "login.refused", SYSTEM, "denied", {"address": request.remote}, error=str(refusal)
-            )
+            self._count_failure(request.remote, refusal)
             raise
-        if attempt in self.failures:
-            self.failures.remove(attempt)
         response = web.json_response({"proof": secret[-PROOF_CHARACTERS:]})
         response.set_cookie(
             _cookie(request),
@@ -106,6 +100,13 @@ class Logins:
         response = web.Response(status=204)
         response.del_cookie(_cookie(request))
         return response
+
+    def _count_failure(self, address: str | None, refusal: Unauthorized) -> None:
+        now = self.tokens.clock.monotonic()
+        if sum(each == address and now - then < 60 for each, then in self.failures) >= MAX_FAILURES:
+            raise TooOften("There were too many wrong logins. Try again in a minute.") from None
+        self.failures.append((address, now))
+        self.tokens.audit.record("login.refused", SYSTEM, "denied", {"address": address}, error=str(refusal))
 
     def _token(self, request: web.Request) -> Token:
         scheme, _, secret = request.headers.get("Authorization", "").partition(" ")

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from host.access.people import People, Rank
 from host.channels.channel import split_chat_id
 from host.channels.local import OWNER, is_personal, personal_chat
+from host.errors import Conflict
 from host.routing.local_chats import LocalChats
 from host.sessions.registry import Session, Sessions
+
+MAX_CONVERSATIONS = 500  # for each user who is not a global admin
 
 
 @dataclass(frozen=True)
@@ -27,14 +30,19 @@ class Conversations:
         chats, agent = self.local_chats, self.local_chats.agents.get(agent_id)
         chat_id = personal_chat(actor, agent.id, name)
         with chats.database.transaction():
-            chats.chats.ensure(chat_id, None if actor == OWNER else f"{actor} with {agent.id}")
-            chats.connect(actor, chat_id, agent.id)
-            wiring = chats.wirings.find(chat_id, agent.id)
-            assert wiring is not None
+            if chats.chats.find(chat_id) is None or actor == OWNER:
+                self._check_room(actor)
+                chats.chats.ensure(chat_id, None if actor == OWNER else f"{actor} with {agent.id}")
+                chats.connect(actor, chat_id, agent.id)
+            if (wiring := chats.wirings.find(chat_id, agent.id)) is None:
+                raise Conflict(f"An admin has taken {agent.id} off this chat.")
             return Conversation(agent.id, split_chat_id(chat_id)[1], self.sessions.of_wiring(wiring, None).id)
 
     def require_chat(self, actor: str, chat_id: str) -> None:
-        if not is_personal(chat_id, actor):
+        wirings = self.local_chats.wirings.of_chat(chat_id) if is_personal(chat_id, actor) else []
+        for wiring in wirings:
+            self.people.require(actor, Rank.MEMBER, wiring.agent, f"use the chat {chat_id}")
+        if not wirings:
             self.people.require(actor, Rank.ADMIN, None, f"use the chat {chat_id}")
 
     def session(self, actor: str, session_id: str) -> Session:
@@ -44,3 +52,13 @@ class Conversations:
         else:
             self.people.require(actor, Rank.ADMIN, None, f"see {session_id[:80]}")
         return found or self.sessions.get(session_id)
+
+    def _check_room(self, actor: str) -> None:
+        if self.people.rank(actor, None) < Rank.ADMIN:
+            chats = self.local_chats.database.all(
+                str, "SELECT id FROM messaging_groups WHERE channel_type = 'local'"
+            )
+            if sum(is_personal(chat, actor) for chat in chats) >= MAX_CONVERSATIONS:
+                raise Conflict(
+                    f"You have {MAX_CONVERSATIONS} conversations, which is the limit. Go on with one of them."
+                )

@@ -98,13 +98,14 @@ class Sessions:
         )
         return self.get(session_id)
 
-    def latest(self, agent_id: str | None = None, limit: int = -1) -> list[Session]:
+    def latest(self, agent_id: str | None = None, limit: int = -1, containing: str = "") -> list[Session]:
         """Sessions, the most recently active first."""
         return self._database.all(
             Session,
-            f"""SELECT {COLUMNS} FROM sessions WHERE ?1 IS NULL OR agent_group_id = ?1
+            f"""SELECT {COLUMNS} FROM sessions WHERE (?1 IS NULL OR agent_group_id = ?1)
+                AND (?3 = '' OR instr(id, ?3) OR instr(messaging_group_id, ?3))
                 ORDER BY last_active DESC LIMIT ?2""",
-            *(agent_id, limit),
+            *(agent_id, limit, containing),
         )
 
     def of_chat(self, chat_id: str, agent_id: str) -> list[Session]:

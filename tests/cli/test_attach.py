@@ -44,6 +44,10 @@ class Editor:
         await asyncio.to_thread(wait_for, condition)
 
 
+def text(words):
+    return schema.TextContentBlock(type="text", text=words)
+
+
 def editing(editor, host):
     return acp.spawn_agent_process(editor, sys.executable, "-m", "host.cli", "acp", env=host.environment)
 
@@ -64,7 +68,7 @@ async def test_the_official_client_holds_a_conversation_cancels_and_loads_it_aga
         file = schema.EmbeddedResourceContentBlock(
             type="resource", resource=schema.TextResourceContents(uri="file:///a.py", text="print(7)")
         )
-        turn = asyncio.create_task(agent.prompt(session_id=session, prompt=[acp.text_block("hello"), file]))
+        turn = asyncio.create_task(agent.prompt(session_id=session, prompt=[text("hello"), file]))
         await editor.until(lambda: "it is." in editor.said())
         gate.release()
         assert (await turn).stop_reason == "end_turn"
@@ -75,7 +79,7 @@ async def test_the_official_client_holds_a_conversation_cancels_and_loads_it_aga
         assert editor.asked == ["main asks to use `write_todos`", "Tea?"]
         assert {"tool_call", "tool_call_update", "plan"} <= {each.session_update for each in editor.updates}
 
-        turn = asyncio.create_task(agent.prompt(session_id=session, prompt=[acp.text_block("go on")]))
+        turn = asyncio.create_task(agent.prompt(session_id=session, prompt=[text("go on")]))
         await editor.until(lambda: "Endless" in editor.said())
         await agent.cancel(session_id=session)
         assert (await turn).stop_reason == "cancelled"
@@ -84,6 +88,11 @@ async def test_the_official_client_holds_a_conversation_cancels_and_loads_it_aga
         await agent.initialize(protocol_version=acp.PROTOCOL_VERSION)
         await agent.load_session(cwd="/", session_id=session, mcp_servers=[])
         await editor.until(lambda: "Black it is." in editor.said())
+        host.post("from elsewhere", host.ok("GET", f"/v1/sessions/{session}")["chat"].removeprefix("local:"))
+        await editor.until(lambda: editor.said().endswith("ok"))
+        assert [each.content.text for each in editor.updates if each.session_update == "user_message_chunk"][
+            -1
+        ] == "from elsewhere"
         host.ok("PUT", f"/v1/sessions/{session}/clients/other", {"lock": "take"})
         with pytest.raises(acp.RequestError, match="holds the input lock"):
-            await agent.prompt(session_id=session, prompt=[acp.text_block(tool("list_tasks"))])
+            await agent.prompt(session_id=session, prompt=[text(tool("list_tasks"))])

@@ -101,6 +101,16 @@ def test_a_member_reaches_no_other_conversation(host):
     assert ann.status("DELETE", f"/v1/tokens/{bob.id}") == 404
     assert ann.status("GET", "/v1/me", **{"Berth-As": "owner"}) == 403
     assert [each["id"] for each in ann.json("GET", "/v1/tokens")] == [ann.id]
+    assert ann.status("POST", "/v1/tokens", {"name": "one that lasts"}) == 403
+    assert ann.status("POST", f"/v1/chats/other{own['chat']}/messages", {"id": "1", "text": "x"}) == 403
+
+    grant(host, "ann", agent="private")
+    host.ok(
+        "DELETE", f"/v1/wirings/{ann.json('POST', '/v1/conversations', {'agent': 'private'})['chat']}/private"
+    )
+    assert ann.status("POST", "/v1/conversations", {"agent": "private"}) == 409
+    host.ok("DELETE", "/v1/roles?user=ann&role=member&agent=main")
+    assert ann.status("GET", f"{chat}/messages") == 403
 
 
 @pytest.mark.parametrize("loss", ["token", "role"])
@@ -144,6 +154,8 @@ def test_a_cookie_alone_is_no_login_and_wrong_logins_are_limited(start_host):
     ]
     assert [browser.status("POST", "/login", {"code": "guess"}) for _ in range(12)] == [401] * 10 + [429] * 2
     assert len(audit(host, "login.refused")) == 10
+    code = host.ok("POST", "/v1/login-links", {})["url"].partition("login=")[2]
+    assert browser.status("POST", "/login", {"code": code}) == 200
 
 
 def test_a_port_that_is_taken_is_named_with_the_remedy(start_host):

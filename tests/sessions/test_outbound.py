@@ -1,17 +1,26 @@
 """The reader of outbound.db against real files that a hostile or dying runner could leave."""
 
 import contextlib
+import json
 import os
 import random
+import sqlite3
 import subprocess
 import sys
+import tempfile
+from dataclasses import fields
+from pathlib import Path
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from agent_runner.protocol import mailbox
-from agent_runner.protocol.messages import MAX_FILE_BYTES
-from host.errors import TooLarge
+from agent_runner.protocol.codec import encode
+from agent_runner.protocol.messages import MAX_FILE_BYTES, HostRequest, OutContent
+from host.errors import BerthError, TooLarge
 from host.sessions import outbound
+from host.sessions.judge import read_content
 from host.sessions.mailbox_errors import Damaged, HalfWritten, Locked, MailboxError
 from host.sessions.outbound import OutboundReader
 from host.storage.files import FileStore
@@ -192,3 +201,50 @@ def test_a_pipe_and_an_oversized_file_are_not_copied(out, reader, tmp_path):
         reader.copy_file("r1", "pipe", FileStore(tmp_path / "files"))
     with pytest.raises(TooLarge):
         reader.copy_file("r1", "huge", FileStore(tmp_path / "files"))
+
+
+VALUES = (
+    st.none()
+    | st.integers(-(2**63), 2**63 - 1)
+    | st.floats(allow_nan=False)
+    | st.binary(max_size=20)
+    | st.text(max_size=20)
+)
+CONTENTS = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(st.characters(), max_size=8),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.dictionaries(
+            st.sampled_from([each.name for each in (*fields(OutContent), *fields(HostRequest))]),
+            inner,
+            max_size=4,
+        )
+    ),
+    max_leaves=8,
+).map(json.dumps)
+ROWS = st.tuples(
+    st.just("r") | VALUES,
+    st.sampled_from([1, 3, 5]) | VALUES,
+    st.sampled_from(["chat", "system"]) | VALUES,
+    CONTENTS | VALUES,
+    VALUES,
+)
+
+
+@given(st.lists(ROWS, max_size=3))
+def test_whatever_a_row_holds_it_is_read_or_refused(rows):
+    loose = "messages_out (id, seq, kind, content, thread_id, in_reply_to, channel_type, platform_id, deliver_after)"
+    with tempfile.TemporaryDirectory() as folder:
+        with contextlib.closing(sqlite3.connect(f"{folder}/outbound.db")) as database, database:
+            database.executescript(
+                f"PRAGMA synchronous = OFF; CREATE TABLE {loose}; CREATE TABLE steps (id, after_seq, entry)"
+            )
+            database.executemany(
+                "INSERT INTO messages_out VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                [(*row, *row[-1:] * 4) for row in rows],
+            )
+        with contextlib.closing(OutboundReader(Path(folder), 1)) as reader, contextlib.suppress(Damaged):
+            for row in reader.read(0, 0, ()).rows:
+                assert row.seq % 2 == 1
+                with contextlib.suppress(BerthError):
+                    assert encode(read_content(row)).encode()

@@ -3,7 +3,8 @@
 import contextlib
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable
+from pathlib import Path
 
 import click
 
@@ -13,9 +14,14 @@ from host.cli.lines import lines, piped_text
 from host.cli.output import Json, inert, say, warn
 from host.errors import BerthError
 
+DRAFT_CHARACTERS = 800
+
 
 class Attached:
-    def __init__(self, seat: Seat) -> None:
+    def __init__(self, seat: Seat, save: Callable[[Json], Path]) -> None:
+        self._save = save
+        self._draft = ""
+        self._redraw: Callable[[], None] = lambda: None
         self._seat = seat
         self._holder: str | None = None
 
@@ -44,16 +50,25 @@ class Attached:
         return is_whole
 
     def _in_terminal(self, last: int) -> bool:
+        from prompt_toolkit import PromptSession
         from prompt_toolkit.patch_stdout import patch_stdout
 
-        with patch_stdout(raw=True):
+        session: PromptSession[str] = PromptSession(self._prompt, erase_when_done=True)
+        self._redraw = session.app.invalidate
+        with patch_stdout(raw=True), contextlib.suppress(EOFError, KeyboardInterrupt):
             threading.Thread(target=self._watch, args=(last,), daemon=True).start()
-            for line in _typed_lines():
+            while True:
+                line = session.prompt()
                 try:
                     self._submit(line)
                 except BerthError as error:
-                    warn(f"Error: {error}")
+                    warn(f"Error: {error} The line is kept in the history: press Up.")
         return True
+
+    def _prompt(self) -> str:
+        return (
+            "".join(f"{inert(line)}\n" for line in self._draft[-DRAFT_CHARACTERS:].splitlines()[-8:]) + "> "
+        )
 
     def _submit(self, line: str) -> str | None:
         if line.strip() == "/take":
@@ -70,8 +85,15 @@ class Attached:
             warn(f"Error: {error}")
 
     def _show(self, name: str, data: Json) -> None:
+        if name in ("update", "live"):
+            self._draft = self._draft + data["text"] if data.get("event") == "text" else ""
+            self._redraw()
         if name == "update":
             say(as_line(data))
+        elif name == "message" and data["direction"] == "out" and data["attachments"]:
+            for file in data["attachments"]:
+                with contextlib.suppress(BerthError):  # it is no longer kept
+                    say(f"{'':>14}[file] {self._save(file)}")
         elif name == "message" and (data["sender"] == "berth" or data["buttons"]):  # these are no events
             say(f"{'':>4} {data['timestamp'][11:19]} {data['sender_name']}: {data['text']}")
         elif name == "live" and data["event"] == "progress":
@@ -82,12 +104,3 @@ class Attached:
                 is_own, self._holder = holder["id"] == self._seat.id, holder["id"]
                 other = f"{holder['user']}'s {holder['kind']} holds the input lock. /take takes it over."
                 click.secho(inert("You hold the input lock." if is_own else other), dim=True, file=sys.stderr)
-
-
-def _typed_lines() -> Iterator[str]:
-    from prompt_toolkit import PromptSession
-
-    session: PromptSession[str] = PromptSession("> ", erase_when_done=True)
-    with contextlib.suppress(EOFError, KeyboardInterrupt):
-        while True:
-            yield session.prompt()

@@ -26,7 +26,7 @@ class Seat:
         self.n: int | None = None
         self._visit = visit
         self._kind = kind
-        self._thread = thread
+        self.thread = thread
         self._left = threading.Event()
 
     def __enter__(self) -> Self:
@@ -35,6 +35,9 @@ class Seat:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.leave()
+
+    def leave(self) -> None:
         self._left.set()
         with contextlib.suppress(BerthError):
             self._visit.client.call("DELETE", "sessions", self.session, "clients", self.id)
@@ -44,15 +47,22 @@ class Seat:
         body = {"kind": self._kind, "lock": "watch" if self.chat is None else "take" if take else "want"}
         return self._visit.client.call("PUT", "sessions", self.session, "clients", self.id, body=body)
 
-    def send(self, text: str, attachments: Sequence[Json] = (), *, needs_lock: bool = True) -> Json:
+    def send(
+        self,
+        text: str,
+        attachments: Sequence[Json] = (),
+        *,
+        needs_lock: bool = True,
+        message_id: str | None = None,
+    ) -> Json:
         if self.chat is None:
             raise Conflict("This session is not one of a local chat, so it can only be watched.")
         self.beat()
         attached = {"session": self.session, "client": self.id} if needs_lock else None
         body = {
-            "id": new_id(),
+            "id": message_id or new_id(),
             "text": text,
-            "thread": self._thread,
+            "thread": self.thread,
             "attachments": attachments,
             "attached": attached,
         }
@@ -71,6 +81,8 @@ class Seat:
             }
             try:
                 for name, data in self._visit.client.events("sessions", self.session, "stream", **query):
+                    if self._left.is_set():
+                        return
                     rejoins = 0
                     if name == "update":
                         self.seq = data["seq"]

@@ -95,6 +95,7 @@ def attach(session_id: str, lines: int, take: bool) -> None:
     /take takes the lock over, and Ctrl-D leaves. With piped input it sends each line, and then leaves.
     """
     from host.cli.chat.attached import Attached
+    from host.cli.chat.conversation import Conversation
     from host.cli.chat.seat import Seat
 
     with visiting(serving=True) as visit:
@@ -104,7 +105,7 @@ def attach(session_id: str, lines: int, take: bool) -> None:
             visit, found["id"], "terminal", chat if channel == "local" else None, found["thread"]
         ) as seat:
             seat.beat(take=take)
-            sys.exit(0 if Attached(seat).run(lines) else 1)
+            sys.exit(0 if Attached(seat, Conversation(visit, chat).save).run(lines) else 1)
 
 
 @session.command()

@@ -10,8 +10,10 @@ import acp
 from acp import schema
 
 from host import __version__
+from host.cli.chat.conversation import Conversation, new_id
 from host.cli.chat.seat import Seat
 from host.cli.editor import prompts
+from host.cli.editor.retelling import Retelling
 from host.cli.editor.turn import Turn
 from host.cli.output import Json
 from host.cli.visit import Visit
@@ -25,11 +27,16 @@ REFUSED = -32603
 class EditorAgent:
     editor: acp.Client
 
-    def __init__(self, visit: Visit, agent: str, seats: contextlib.ExitStack) -> None:
+    def __init__(
+        self, visit: Visit, agent: str, seats: contextlib.ExitStack, group: asyncio.TaskGroup
+    ) -> None:
+        self.followers: list[asyncio.Task[None]] = []
         self._visit = visit
         self._agent = agent
-        self._stack = seats
-        self._seats: dict[str, Seat] = {}
+        self._seats = seats
+        self._group = group
+        self._stories: dict[str, Retelling] = {}
+        self._in_turn: set[str] = set()
 
     def on_connect(self, conn: acp.Client) -> None:
         self.editor = conn
@@ -51,58 +58,58 @@ class EditorAgent:
         body = {"agent": self._agent, "name": f"editor-{short_id()}"}
         with _as_request_errors():
             made = await asyncio.to_thread(self._visit.client.post, "conversations", body=body)
-            await asyncio.to_thread(self._attach, made["session"], made["chat"], None, 0)
+            await self._attach(made["session"], made["chat"], None, 0)
         return schema.NewSessionResponse(session_id=made["session"])
 
     async def load_session(self, session_id: str, **_: Any) -> schema.LoadSessionResponse:
         with _as_request_errors():
             found = await asyncio.to_thread(self._visit.client.get, "sessions", session_id)
             channel, _colon, chat = (found["chat"] or "").partition(":")
-            local = chat if channel == "local" else None
-            for update in await asyncio.to_thread(
-                self._attach, session_id, local, found["thread"], REPLAYED_EVENTS
-            ):
-                await self._turn(session_id).tell(update)
+            await self._attach(
+                session_id, chat if channel == "local" else None, found["thread"], REPLAYED_EVENTS
+            )
         return schema.LoadSessionResponse()
 
     async def prompt(self, session_id: str, prompt: list[object], **_: Any) -> schema.PromptResponse:
         with _as_request_errors():
-            turn, message = self._turn(session_id), prompts.read(prompt)
+            story, message = self._story(session_id), prompts.read(prompt)
             if message.text.strip() == "/take":
-                await asyncio.to_thread(turn.seat.beat, take=True)
-                await turn.say("This editor holds the input lock now.")
+                await asyncio.to_thread(story.seat.beat, take=True)
+                await story.say("This editor holds the input lock now.")
                 return schema.PromptResponse(stop_reason="end_turn")
-            return await turn.run(await asyncio.to_thread(self._send, turn.seat, message))
+            self._in_turn.add(session_id)
+            try:
+                files = [await asyncio.to_thread(self._upload, *file) for file in message.files]
+                return await Turn(story, self._visit.client).run(message.text, files)
+            finally:
+                self._in_turn.discard(session_id)
 
     async def cancel(self, session_id: str, **_: Any) -> None:
-        with _as_request_errors():
-            await asyncio.to_thread(self._turn(session_id).seat.send, "/stop", needs_lock=False)
+        if session_id in self._in_turn:
+            story = self._story(session_id)
+            story.own_ids.add(message_id := new_id())
+            with _as_request_errors():
+                await asyncio.to_thread(story.seat.send, "/stop", needs_lock=False, message_id=message_id)
 
-    def _turn(self, session_id: str) -> Turn:
-        if session_id not in self._seats:
+    def _story(self, session_id: str) -> Retelling:
+        if session_id not in self._stories:
             raise NotFound(f"The session {session_id[:80]!r} is not open in this editor.")
-        return Turn(self.editor, self._visit.client, self._seats[session_id])
+        return self._stories[session_id]
 
-    def _attach(self, session_id: str, chat: str | None, thread: str | None, last: int) -> list[Json]:
-        """Return the `last` updates."""
-        if session_id not in self._seats:
-            self._seats[session_id] = self._stack.enter_context(
-                Seat(self._visit, session_id, "editor", chat, thread)
-            )
-        seat, updates = self._seats[session_id], []
-        seat.seq = seat.n = None
-        for name, data in seat.follow(last):
-            if name == "state":
-                break
-            if name == "update":
-                updates.append(data["update"])
-        return updates
+    async def _attach(self, session_id: str, chat: str | None, thread: str | None, last: int) -> None:
+        if earlier := self._stories.get(session_id):
+            await asyncio.to_thread(earlier.seat.leave)
+        seat = await asyncio.to_thread(
+            self._seats.enter_context, Seat(self._visit, session_id, "editor", chat, thread)
+        )
+        self._stories[session_id] = story = Retelling(
+            self.editor, seat, Conversation(self._visit, chat or "")
+        )
+        self.followers.append(self._group.create_task(story.run(last)))
+        await story.reach(0)
 
-    def _send(self, seat: Seat, message: prompts.Prompt) -> Json:
-        stored = [
-            self._visit.client.call("POST", "files", body=data, name=name) for name, data in message.files
-        ]
-        return seat.send(message.text, [{"id": each["id"], "name": each["name"]} for each in stored])
+    def _upload(self, name: str, data: bytes) -> Json:
+        return {"id": self._visit.client.call("POST", "files", body=data, name=name)["id"], "name": name}
 
 
 @contextlib.contextmanager
@@ -114,8 +121,12 @@ def _as_request_errors() -> Iterator[None]:
 
 
 def serve(visit: Visit, agent: str) -> None:
-    with (
-        asyncio.Runner() as runner,
-        contextlib.ExitStack() as seats,
-    ):  # seats end first, which frees the threads
-        runner.run(acp.run_agent(typing.cast(acp.Agent, EditorAgent(visit, agent, seats))))
+    async def run(seats: contextlib.ExitStack) -> None:
+        async with asyncio.TaskGroup() as group:
+            served = EditorAgent(visit, agent, seats, group)
+            await acp.run_agent(typing.cast(acp.Agent, served))
+            for follower in served.followers:
+                follower.cancel()
+
+    with asyncio.Runner() as runner, contextlib.ExitStack() as seats:
+        runner.run(run(seats))

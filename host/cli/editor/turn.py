@@ -1,111 +1,81 @@
-"""One prompt's turn: the session's stream, retold to an editor."""
+"""One prompt's turn: from its message until that has settled, with the choices on the way."""
 
 import asyncio
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import acp
 from acp import schema
 
-from host.cli.chat.seat import Seat
+from host.cli.chat.conversation import Settled, new_id
 from host.cli.client import Client
+from host.cli.editor.retelling import Retelling, text_block
 from host.cli.output import Json
 from host.errors import BerthError
-
-PASSED_ON = ("tool_call", "tool_call_update", "plan")
 
 
 @dataclass
 class Turn:
-    editor: acp.Client
+    story: Retelling
     client: Client
-    seat: Seat
-    draft: str = ""  # what the editor has been shown of the message that is being written
-    has_spoken: bool = False
-    question: Json = None
-    asked: set[str] = field(default_factory=set)
+    offered: set[str] = field(default_factory=set)
 
-    async def run(self, sent: Json) -> schema.PromptResponse:
-        while (settled := await self._follow(sent["id"]))["state"] == "asking" and self.question:
-            question, self.question = self.question, None
+    async def run(self, text: str, attachments: Sequence[Json]) -> schema.PromptResponse:
+        story = self.story
+        story.begin_turn()
+        settled = await self._exchange(text, attachments, needs_lock=True)
+        while settled.state == "asking" and (question := story.question):
+            story.question = None
             options = {each["reply"]: each["label"] for each in question["buttons"] if each["reply"]}
             if (reply := await self._choose(f"question-{question['n']}", question["text"], options)) is None:
                 break
-            sent = await asyncio.to_thread(self.seat.send, reply, needs_lock=False)
-        if settled["detail"] and settled["state"] != "delayed":  # that one has a notice of its own
-            await self.say(settled["detail"])
-        return schema.PromptResponse(stop_reason="cancelled" if settled["state"] == "stopped" else "end_turn")
+            settled = await self._exchange(reply, (), needs_lock=False)
+        if settled.detail and settled.state != "delayed":  # that one has a notice of its own
+            await story.say(settled.detail)
+        return schema.PromptResponse(stop_reason="cancelled" if settled.state == "stopped" else "end_turn")
 
-    async def say(self, text: str) -> None:
-        """A whole message, of which the draft may have shown the start."""
-        shown = self.draft.strip()
-        if shown and text.startswith(shown):
-            await self._write(text[len(shown) :])
-        else:
-            self.draft = ""
-            await self._write(text)
-        self.draft = ""
-
-    async def tell(self, update: Json) -> None:
-        checked = schema.SessionNotification.model_validate(
-            {"sessionId": self.seat.session, "update": update}
+    async def _exchange(self, text: str, attachments: Sequence[Json], *, needs_lock: bool) -> Settled:
+        story, message_id = self.story, new_id()
+        story.own_ids.add(message_id)
+        await asyncio.to_thread(
+            story.seat.send, text, attachments, needs_lock=needs_lock, message_id=message_id
         )
-        await self.editor.session_update(self.seat.session, checked.update)
-
-    async def _follow(self, message_id: str) -> Json:
-        events = self.seat.follow(until=message_id)
-        while event := await asyncio.to_thread(lambda: next(events, None)):
-            match event:
-                case "settled", settled:
-                    return settled
-                case "update", {"update": update} if update["sessionUpdate"] in PASSED_ON:
-                    await self.tell(update)
-                case "live", live:
-                    await self._note(live)
-                case "message", {"direction": "out"} as message if message["kind"] in ("message", "notice"):
-                    files = "".join(f"\n\n[file] {each['name']}" for each in message["attachments"])
-                    await self.say(message["text"] + files)
-                    self.question = message if message["buttons"] else self.question
-        return {"state": "stopped", "detail": None}
-
-    async def _note(self, live: Json) -> None:
-        if live["event"] == "text":
-            await self._write(live["text"])
-        elif live["event"] == "progress":
-            await self.tell({"sessionUpdate": "agent_thought_chunk", "content": _text(f"{live['text']}\n")})
-            await self._offer_approvals()
-        else:
-            self.draft = ""
-
-    async def _write(self, text: str) -> None:
-        if text:
-            gap = "\n\n" if self.has_spoken and not self.draft else ""
-            self.draft, self.has_spoken = self.draft + text, True
-            await self.tell({"sessionUpdate": "agent_message_chunk", "content": _text(gap + text)})
+        offering = asyncio.create_task(self._offer_approvals())
+        try:
+            settled = await asyncio.to_thread(story.conversation.settled, message_id)
+        finally:
+            offering.cancel()
+            await asyncio.wait([offering])
+        if not offering.cancelled():
+            offering.result()
+        for last in await asyncio.to_thread(story.conversation.latest, 1):
+            if story.seat.thread in (None, last.thread):
+                await story.reach(last.n)
+        return settled
 
     async def _offer_approvals(self) -> None:
         """Those for which this conversation waits, if the editor's user may decide them."""
-        try:
-            for each in await asyncio.to_thread(self.client.get, "approvals"):
-                if each["chat"] == f"local:{self.seat.chat}" and each["id"] not in self.asked:
-                    self.asked.add(each["id"])
-                    options = {**{name: f"Allow: {name}" for name in each["options"]}, "deny": "Deny"}
-                    if choice := await self._choose(
-                        each["id"], f"{each['title']}\n\n{each['details']}", options
-                    ):
-                        body = (
-                            {"decision": "deny"}
-                            if choice == "deny"
-                            else {"decision": "approve", "choice": choice}
-                        )
-                        await asyncio.to_thread(
-                            self.client.post, "approvals", each["id"], "decision", body=body
-                        )
-        except BerthError as error:
-            await self.tell({"sessionUpdate": "agent_thought_chunk", "content": _text(f"{error}\n")})
+        while await self.story.is_waiting.wait():
+            self.story.is_waiting.clear()
+            try:
+                for each in await asyncio.to_thread(self.client.get, "approvals"):
+                    if each["chat"] == f"local:{self.story.seat.chat}" and each["id"] not in self.offered:
+                        await self._offer(each)
+            except BerthError as error:
+                await self.story.tell("agent_thought_chunk", content=text_block(f"{error}\n"))
+
+    async def _offer(self, approval: Json) -> None:
+        self.offered.add(approval["id"])
+        options = {**{name: f"Allow: {name}" for name in approval["options"]}, "deny": "Deny"}
+        if choice := await self._choose(
+            approval["id"], f"{approval['title']}\n\n{approval['details']}", options
+        ):
+            body = {"decision": "deny"} if choice == "deny" else {"decision": "approve", "choice": choice}
+            await asyncio.to_thread(self.client.post, "approvals", approval["id"], "decision", body=body)
 
     async def _choose(self, key: str, text: str, options: dict[str, str]) -> str | None:
-        call = schema.ToolCallUpdate(
-            tool_call_id=key, title=text.partition("\n")[0], content=[acp.tool_content(acp.text_block(text))]
+        content = [{"type": "content", "content": text_block(text)}]
+        call = schema.ToolCallUpdate.model_validate(
+            {"toolCallId": key, "title": text.partition("\n")[0], "content": content}
         )
         offered = [
             schema.PermissionOption(
@@ -113,13 +83,9 @@ class Turn:
             )
             for name, label in options.items()
         ]
-        outcome = (await self.editor.request_permission(self.seat.session, call, offered)).outcome
+        outcome = (await self.story.editor.request_permission(self.story.seat.session, call, offered)).outcome
         return (
             outcome.option_id
             if isinstance(outcome, schema.AllowedOutcome) and outcome.option_id in options
             else None
         )
-
-
-def _text(text: str) -> Json:
-    return {"type": "text", "text": text}

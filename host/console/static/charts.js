@@ -10,6 +10,7 @@ function bar(side, share, attributes = {}) {
 /** `points` is a list of [label, value], from left to right. */
 export function columns(points, format) {
   const highest = Math.max(...points.map(([, value]) => value));
+  if (!highest) return h("p.empty", "Nothing in this period.");
   const summary = points.filter(([, value]) => value).map(([label, value]) => `${label}: ${format(value)}`);
   const bars = points.map(([label, value]) => bar("height", value / highest, { title: `${label}: ${format(value)}` }));
   return h(

@@ -4,8 +4,10 @@ import { newId, post, query } from "./api.js";
 import { fill, h, icon } from "./dom.js";
 import { button, iconButton } from "./parts.js";
 
+const unsent = new Map(); // each session's files, which outlast a change of page
+
 export class Composer {
-  #files = [];
+  #files;
   #id = newId();
   #isSending = false;
   #chips = h("div.row");
@@ -13,6 +15,7 @@ export class Composer {
 
   constructor(seat, agent) {
     this.seat = seat;
+    this.#files = unsent.get(seat.session) ?? [];
     this.memory = `berth-draft:${seat.session}`;
     this.input = h("textarea", {
       rows: 1,
@@ -33,6 +36,7 @@ export class Composer {
     const send = iconButton("send", "Send", () => this.#send(), "primary");
     const line = h("div.line", iconButton("attach", "Attach files", () => picker.click()), this.input, this.stop, send);
     this.element = h("div.stack", this.#fault, h("div.composer", this.#chips, line, picker));
+    requestAnimationFrame(() => this.#changed());
   }
 
   add(files) {
@@ -53,6 +57,7 @@ export class Composer {
     this.input.style.height = "auto";
     this.input.style.height = `${this.input.scrollHeight}px`;
     sessionStorage.setItem(this.memory, this.input.value.slice(0, 100_000));
+    unsent.set(this.seat.session, this.#files);
     const drop = (file) => {
       this.#files = this.#files.filter((each) => each !== file);
       this.#changed();

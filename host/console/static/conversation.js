@@ -2,8 +2,8 @@
 
 import { Composer } from "./composer.js";
 import { fill, h } from "./dom.js";
-import { button, empty, link } from "./parts.js";
-import { Seat } from "./seat.js";
+import { button, empty } from "./parts.js";
+import { EVENTS_A_MESSAGE, Seat } from "./seat.js";
 import { Draft, Timeline } from "./timeline.js";
 
 const NEAR_END_PIXELS = 80;
@@ -16,8 +16,8 @@ function planOf(entries) {
 }
 
 /** Stay at the end as the content grows, unless the reader has scrolled up. */
-function scrollerOf(content, signal) {
-  let [isAtEnd, top] = [true, 0];
+function scrollerOf(content, isAtEnd, signal) {
+  let top = 0;
   const scroller = h("div.scroller", { tabindex: 0, "aria-label": "Conversation" }, content);
   scroller.addEventListener("scroll", () => {
     const isNear = scroller.scrollHeight - scroller.scrollTop - scroller.clientHeight < NEAR_END_PIXELS;
@@ -30,17 +30,23 @@ function scrollerOf(content, signal) {
   return scroller;
 }
 
-export function conversation(session, { title, controls, wantsLock, last, earlier, signal }) {
+export function conversation(session, { title, controls, wantsLock, last, anchor, earlier, signal }) {
   const chat = session.chat?.startsWith("local:") ? session.chat.slice("local:".length) : null;
   const seat = new Seat({ session: session.id, chat, thread: session.thread, wantsLock }, signal);
   const press = chat && ((reply) => seat.send(reply, { needsLock: false }));
   const timeline = new Timeline({ agent: session.agent, hasChat: session.chat !== null, press });
   const [draft, composer] = [new Draft(), new Composer(seat, session.agent)];
   const [activity, plan, presence] = [h("p.activity"), h("div", planOf(session.todos)), h("span.faint.small", { role: "status" })];
-  const [banner, more] = [h("div.banner", { hidden: true }), h("p.small", { hidden: true }, link(earlier, "Show earlier"))];
+  const [banner, more] = [h("div.banner", { hidden: true }), h("p", { hidden: true }, button("Show earlier", showEarlier))];
   const blank = empty("Nothing here yet", chat ? `Say hello to ${session.agent}, or send /help for the commands.` : null);
   blank.hidden = true;
   let [clients, heard] = [[], { message: 0, update: 0 }];
+
+  let hasHeardStart = false; // of the draft, which is not stored
+
+  function showEarlier() {
+    location.hash = earlier(timeline.entries.firstElementChild?.dataset.time);
+  }
 
   function showLock() {
     const holder = clients.find((each) => each.has_input_lock);
@@ -65,8 +71,9 @@ export function conversation(session, { title, controls, wantsLock, last, earlie
       else timeline.addUpdate(event);
     },
     live({ event, text }) {
-      if (event === "text") draft.add(text);
+      if (event === "text") draft.add(hasHeardStart ? text : `… ${text}`);
       else if (event !== "progress") draft.clear();
+      hasHeardStart = true;
       activity.textContent = { text: "", tool: `Running ${text}`, progress: text }[event] ?? "Thinking";
     },
     state({ busy }) {
@@ -74,7 +81,9 @@ export function conversation(session, { title, controls, wantsLock, last, earlie
       activity.textContent = busy ? activity.textContent || "Working" : "";
       if (!busy) draft.clear();
       blank.hidden = false;
-      more.hidden = Math.max(heard.message, heard.update) < last;
+      more.hidden = heard.message < last && heard.update < EVENTS_A_MESSAGE * last;
+      if (anchor) [...timeline.entries.children].find((each) => each.dataset.time >= anchor)?.scrollIntoView();
+      anchor = null;
       showLock();
     },
     clients(attached) {
@@ -82,6 +91,7 @@ export function conversation(session, { title, controls, wantsLock, last, earlie
       showLock();
     },
     offline() {
+      hasHeardStart = false;
       draft.clear();
       presence.textContent = "Reconnecting…";
     },
@@ -105,7 +115,7 @@ export function conversation(session, { title, controls, wantsLock, last, earlie
     "div.conversation",
     { ondragover: (event) => event.preventDefault(), ondrop: drop },
     h("header.heading", h("div", h("h1", title), h("p.faint.small", session.model)), h("div.row", presence, controls)),
-    scrollerOf(h("div.timeline", more, timeline.entries, blank, draft.element, activity), signal),
+    scrollerOf(h("div.timeline", more, timeline.entries, blank, draft.element, activity), !anchor, signal),
     h("div.desk", plan, banner, composer.element),
   );
 }

@@ -12,7 +12,7 @@ import { people } from "./pages/people.js";
 import { tasks } from "./pages/tasks.js";
 import { tokens } from "./pages/tokens.js";
 import { usage } from "./pages/usage.js";
-import { button, empty, iconButton, toasts } from "./parts.js";
+import { button, empty, iconButton, toast, toasts } from "./parts.js";
 
 const RANKS = ["member", "agent_admin", "admin", "owner"];
 const POLL_SECONDS = 3;
@@ -23,7 +23,7 @@ const PAGES = {
   search: { show: search },
   agents: { show: agents, group: "Set up" },
   chats: { show: chats, title: "Chats and wirings" },
-  people: { show: people },
+  people: { show: people, needs: "agent_admin" },
   tokens: { show: tokens, needs: "member" },
   health: { show: health, group: "Oversee" },
   sessions: { show: sessions },
@@ -96,6 +96,11 @@ async function watchApprovals(signal) {
   }
 }
 
+function unlessLoggedIn(error) {
+  if (!hasLoggedIn()) throw error;
+  toast("That link no longer works. You are logged in as before.");
+}
+
 async function start() {
   visit.abort();
   const { signal } = (visit = new AbortController());
@@ -103,7 +108,7 @@ async function start() {
   if (code) history.replaceState(null, "", "#/chat");
   let me;
   try {
-    if (code) await logIn(code);
+    if (code) await logIn(code).catch(unlessLoggedIn);
     if (!hasLoggedIn()) return welcome();
     me = await get("me");
   } catch (error) {

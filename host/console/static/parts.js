@@ -1,5 +1,6 @@
 // What pages are made of.
 
+import { query } from "./api.js";
 import { h, icon, pause } from "./dom.js";
 import { words } from "./format.js";
 
@@ -85,4 +86,13 @@ export async function pagedTable(load, columns, whenEmpty) {
 export function select(options, value, attributes) {
   const pairs = Array.isArray(options) ? options.map((each) => [each, each]) : Object.entries(options);
   return h("select", attributes, pairs.map(([key, label]) => h("option", { value: key, selected: key === value }, label)));
+}
+
+/** Its values go into the address, so that a result can be bookmarked. */
+export function filters(route, verb, ...controls) {
+  const onsubmit = (event) => {
+    event.preventDefault();
+    location.hash = `#/${route}${query(Object.fromEntries(new FormData(event.target)))}`;
+  };
+  return h("form.row", { onsubmit, role: "search" }, controls, h("button.primary", verb));
 }

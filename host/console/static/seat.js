@@ -4,6 +4,7 @@ import { call, events, newId, path, post, query } from "./api.js";
 import { pause } from "./dom.js";
 
 const BEAT_SECONDS = 10;
+export const EVENTS_A_MESSAGE = 5;
 
 export class Seat {
   id = newId();
@@ -48,7 +49,7 @@ export class Seat {
       try {
         await this.#whileVisible(async (signal) => {
           await this.beat();
-          const place = { after: this.#seq, last, messages_after: this.#n, messages_last: last };
+          const place = { after: this.#seq, last: EVENTS_A_MESSAGE * last, messages_after: this.#n, messages_last: last };
           for await (const [name, data] of events(path`sessions/${this.session}/stream` + query(place), signal)) {
             failures = 0;
             if (name === "update" || name === "state") this.#seq = data.seq;

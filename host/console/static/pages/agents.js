@@ -1,6 +1,6 @@
 import { call, get, path, post } from "../api.js";
 import { budgetMeter } from "../charts.js";
-import { h } from "../dom.js";
+import { fill, h } from "../dom.js";
 import { when } from "../format.js";
 import { dialog, form } from "../forms.js";
 import { actions, button, card, link, page, table, toast } from "../parts.js";
@@ -23,9 +23,9 @@ function create() {
   });
 }
 
-async function detail({ id, refresh }) {
-  const [agent, budgets] = await Promise.all([get(path`agents/${id}`), get("budgets")]);
-  const { model, packages, egress, budget } = agent.settings;
+async function detail({ id }) {
+  const agent = await get(path`agents/${id}`);
+  const { model, packages, egress } = agent.settings;
   const save = async (route, body) => {
     await call("PATCH", route, body);
     toast("Saved. It applies from the next message.");
@@ -34,8 +34,22 @@ async function detail({ id, refresh }) {
   const character = form(
     [{ name: "instructions", label: "Instructions", rows: 12, value: agent.instructions }, { ...MODEL, value: model }],
     "Save",
-    (values) => save(route, { ...values, instructions: values.instructions ?? "" }),
+    async (values) => {
+      const current = (await get(route)).instructions;
+      if (current !== agent.instructions) {
+        agent.instructions = current;
+        throw new Error("Somebody has changed the instructions since you opened them. Save again to replace theirs.");
+      }
+      await save(route, { ...values, instructions: values.instructions ?? "" });
+      agent.instructions = (await get(route)).instructions;
+    },
   );
+  const spending = h("div.stack");
+  const showBudget = async () => {
+    const [budgets, { settings }] = await Promise.all([get("budgets"), get(route)]);
+    fill(spending, budgets.filter((each) => each.agent === id).map(budgetMeter), budgetForm(id, settings.budget, showBudget));
+  };
+  await showBudget();
   const software = form(
     Object.entries(packages).map(([name, wanted]) => ({ name, label: name, value: wanted.join(" ") })),
     "Save packages",
@@ -68,7 +82,7 @@ async function detail({ id, refresh }) {
       "div.columns",
       card("Packages", h("p.faint.small", "Names with spaces between. They are installed before its next sandbox starts."), software),
       card("Web access", reach),
-      card("Budget", budgets.filter((each) => each.agent === id).map(budgetMeter), budgetForm(id, budget, refresh)),
+      card("Budget", spending),
     ),
   );
 }

@@ -16,9 +16,16 @@ function grantOf({ role, agent }) {
   return { role: role.replace("agent-", ""), agent: ["admin", "owner"].includes(role) ? null : agent };
 }
 
+/** An admin of some agents sees only their members. */
+async function load(me) {
+  if (me.is("admin")) return Promise.all([get("users"), get("members")]);
+  const grants = (await Promise.all(me.manages.map((agent) => get("members", { agent })))).flat().filter((each) => each.agent);
+  return [[...new Set(grants.map((each) => each.user))].map((id) => ({ id })), grants];
+}
+
 export async function people({ me, refresh }) {
-  const [users, grants, agents] = await Promise.all([get("users"), get("members"), get("agents")]);
-  const agent = { name: "agent", label: "Agent", options: agents.map((each) => each.id), value: "main", hint: "For a role with one agent." };
+  const [[users, grants], { manages }] = await Promise.all([load(me), get("me")]);
+  const agent = { name: "agent", label: "Agent", options: manages, value: "main", hint: "For a role with one agent." };
   const grant = (id) => {
     const user = { name: "user", label: "User", required: true, value: id, hint: "Such as telegram:12345, or a plain name for a local user." };
     dialog("Give a role", null, [user, { name: "role", label: "Role", options: ROLES }, agent], "Give", async (values) => {
@@ -64,7 +71,7 @@ export async function people({ me, refresh }) {
     "People",
     "Who may talk to which agent, and who decides.",
     [button("Give a role", () => grant()), button("Invite", invite, "primary")],
-    await pagedTable(async (limit) => users.slice(0, limit), columns),
-    section("Turned away", await pagedTable((limit) => get("strangers", { limit }), strangers, none)),
+    await pagedTable(async (limit) => users.slice(0, limit), columns, empty("Nobody yet", "Invite somebody.")),
+    me.is("admin") && section("Turned away", await pagedTable((limit) => get("strangers", { limit }), strangers, none)),
   );
 }

@@ -1,9 +1,9 @@
 // The audit log, and search.
 
-import { get, path, query } from "../api.js";
+import { get, path } from "../api.js";
 import { h } from "../dom.js";
 import { when } from "../format.js";
-import { badge, clipped, empty, link, page, pagedTable, select } from "../parts.js";
+import { badge, empty, filters, link, page, pagedTable, select } from "../parts.js";
 
 const OUTCOMES = { "": "Any outcome", success: "Success", denied: "Denied", failure: "Failure", timeout: "Timeout" };
 
@@ -12,21 +12,12 @@ function readable(preview) {
   return preview.startsWith("{") ? preview.replace(/"\w+": null(, )?|[{}"]/g, "") : preview;
 }
 
-/** Its values go into the address, so that a result can be bookmarked. */
-function filters(route, verb, ...controls) {
-  const onsubmit = (event) => {
-    event.preventDefault();
-    location.hash = `#/${route}${query(Object.fromEntries(new FormData(event.target)))}`;
-  };
-  return h("form.row", { onsubmit, role: "search" }, controls, h("button.primary", verb));
-}
-
 export async function audit({ options: { type, actor, outcome } }) {
   const columns = {
     Event: (each) => each.event_type,
     By: (each) => each.actor_id,
     Outcome: (each) => badge(each.outcome),
-    Detail: (each) => h("span.small", clipped([each.tool_name, readable(each.tool_input_preview), each.error_message].filter(Boolean).join(" · "))),
+    Detail: (each) => h("span.small.whole", [each.tool_name, readable(each.tool_input_preview), each.error_message].filter(Boolean).join(" · ")),
     Time: (each) => when(each.created_at),
   };
   const load = async (limit) => (await get("audit", { type, actor, outcome, limit })).reverse();

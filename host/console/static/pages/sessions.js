@@ -2,13 +2,13 @@ import { get, path, post, query } from "../api.js";
 import { conversation } from "../conversation.js";
 import { h } from "../dom.js";
 import { when } from "../format.js";
-import { badge, button, empty, link, page, pagedTable, select, toast } from "../parts.js";
+import { badge, button, empty, filters, link, page, pagedTable, select, toast } from "../parts.js";
 
 const LAST = 200; // events, and messages
 
 function extent(route, options) {
   const last = Number(options.last) || LAST;
-  return { last, earlier: route + query({ last: 4 * last }) };
+  return { last, anchor: options.anchor, earlier: (anchor) => `#/${route}${query({ last: 4 * last, anchor })}` };
 }
 
 export async function chat({ me, id, options, signal }) {
@@ -38,7 +38,7 @@ async function replay({ id, options, signal }) {
 
 export async function sessions(context) {
   if (context.id) return replay(context);
-  const { agent } = context.options;
+  const { agent, q } = context.options;
   const columns = {
     Session: (each) => link(path`sessions/${each.id}`, each.id),
     Agent: (each) => each.agent,
@@ -47,8 +47,13 @@ export async function sessions(context) {
     Active: (each) => when(each.last_active),
   };
   const none = empty("No sessions yet", "One begins with an agent's first message. ", link("chat", "Start a chat."));
-  const [agents, list] = await Promise.all([get("agents"), pagedTable((limit) => get("sessions", { agent, limit }), columns, none)]);
-  const onchange = (event) => (location.hash = `#/sessions${query({ agent: event.target.value })}`);
+  const [agents, list] = await Promise.all([get("agents"), pagedTable((limit) => get("sessions", { agent, q, limit }), columns, none)]);
   const choices = { "": "All agents", ...Object.fromEntries(agents.map((each) => [each.id, each.id])) };
-  return page("Sessions", "Open one to replay it, and to watch it live.", select(choices, agent ?? "", { "aria-label": "Agent", onchange }), list);
+  const form = filters(
+    "sessions",
+    "Filter",
+    h("input.grow", { name: "q", value: q, "aria-label": "Chat or id", placeholder: "Part of a chat's or a session's id" }),
+    select(choices, agent ?? "", { name: "agent", "aria-label": "Agent" }),
+  );
+  return page("Sessions", "Open one to replay it, and to watch it live.", null, form, list);
 }

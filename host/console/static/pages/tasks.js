@@ -7,11 +7,18 @@ import { badge, button, card, clipped, empty, link, page, pagedTable, section, s
 const KINDS = { cron: "On a cron schedule", every: "At an interval", at: "Once" };
 const EXAMPLES = "Cron: 0 9 * * mon-fri. Interval: 30m or 1d. Once: 2027-01-31T17:00.";
 
+function scheduleOf(task) {
+  if (!task) return ["cron", null];
+  if (task.schedule === "once") return ["at", task.next_run?.slice(0, 16)];
+  return task.schedule.startsWith("every ") ? ["every", task.schedule.slice("every ".length)] : ["cron", task.schedule];
+}
+
 function fields(task) {
+  const [kind, time] = scheduleOf(task);
   return [
     { name: "prompt", label: "What should it do?", rows: 3, required: true, value: task?.prompt },
-    { name: "kind", label: "Runs", options: KINDS },
-    { name: "time", label: "When", required: !task, placeholder: task ? "As before" : "0 9 * * *", hint: EXAMPLES },
+    { name: "kind", label: "Runs", options: KINDS, value: kind },
+    { name: "time", label: "When", required: !task, value: time, placeholder: "0 9 * * *", hint: EXAMPLES },
     { name: "timezone", label: "Time zone", value: task?.timezone ?? Intl.DateTimeFormat().resolvedOptions().timeZone },
   ];
 }
@@ -44,7 +51,8 @@ async function detail({ id, refresh }) {
   };
   const edit = () =>
     dialog("Edit the task", null, fields(task), "Save", async (values) => {
-      await call("PATCH", route, bodyOf(values));
+      const isSame = scheduleOf(task).join() === [values.kind, values.time].join(); // then its rhythm must not start afresh
+      await call("PATCH", route, bodyOf(isSame ? { ...values, time: null } : values));
       await refresh();
     });
   const controls = ["active", "paused"].includes(task.status) && [

@@ -1,0 +1,197 @@
+"""The run: waves of messages over more sessions than there are sandboxes, and then an audit of every chat.
+
+The host is killed only in the first waves, so that the later ones show one process over a long stretch.
+"""
+
+import asyncio
+import contextlib
+import os
+import random
+import re
+import sys
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+from benchmarks.driver import Bench
+from benchmarks.figures import Figure
+from benchmarks.processes import runner_pids
+from benchmarks.soak.far_end import SECRET, FarEnd
+from benchmarks.soak.hosts import Footprint, Mortal, filled, own_disk
+
+SESSIONS, SANDBOXES, WAVES, BURST = 200, 20, 10, 50
+WAVES_WITH_KILLS = 3
+SENDERS = 20  # at once
+TASKS = 3
+LONGEST_SECONDS = 3600
+MEMORY_SLACK = 1.1
+COUNT_SLACK = 1.25  # a sandbox that is just starting or ending has a few more
+CONFIG = "[webhooks]\nport = 0\n[sessions]\nmax_running = {sandboxes}\nidle_seconds = 3600\n"
+WORD = re.compile(r"\bk\d+\b")
+
+
+@dataclass
+class Soak:
+    host: Mortal
+    far_end: FarEnd
+    chats: list[str]
+    burst: int
+    can_fill: bool
+    sent: dict[str, list[str]] = field(default_factory=dict)
+    faults: Counter[str] = field(default_factory=Counter)
+    footprints: list[Footprint] = field(default_factory=list)
+    chance: random.Random = field(default_factory=lambda: random.Random(1))
+    words: int = 0
+
+    def new_word(self) -> str:
+        self.words += 1
+        return f"k{self.words}"
+
+    async def say(self, chat: str, count: int, sender: str | None = None) -> None:
+        for _ in range(count):
+            self.sent.setdefault(chat, []).append(word := self.new_word())
+            await self.host.call(
+                "POST", f"chats/{chat}/messages", {"id": word, "text": word, "sender": sender}
+            )
+
+    async def wave(self, number: int) -> None:
+        waiting = self.chance.sample(self.chats, len(self.chats))
+
+        async def talk() -> None:
+            while waiting:
+                await self.say(waiting.pop(), self.burst)
+
+        async with asyncio.TaskGroup() as group:
+            for _ in range(SENDERS):
+                group.create_task(talk())
+            group.create_task(self.let_a_stranger_in(number))
+            group.create_task(self.outage())
+            group.create_task(self.do_harm(number))
+        await self.host.settle()
+        self.footprints.append(self.host.footprint())
+        print(f"Wave {number + 1}: {self.words:,} messages, {self.footprints[-1]}", file=sys.stderr)
+
+    async def let_a_stranger_in(self, number: int) -> None:
+        await self.say(f"door{number}", 3, f"stranger{number}")
+        for approval in await self.host.call("GET", "approvals"):
+            await self.host.call(
+                "POST", "chats/admin/messages", {"id": approval["id"], "text": f"/approve {approval['id']}"}
+            )
+            self.faults["approvals"] += 1
+
+    async def outage(self) -> None:
+        self.far_end.is_down = True
+        for _ in range(10):
+            await self.far_end.send(self.host, self.new_word())
+            await asyncio.sleep(0.5)
+        self.far_end.is_down = False
+        self.faults["channel outages"] += 1
+
+    async def do_harm(self, number: int) -> None:
+        if self.can_fill and number % 4 == 1:
+            async with filled(self.host.home):
+                await asyncio.sleep(4)
+            self.faults["full disks"] += 1
+        for _ in range(4):
+            await asyncio.sleep(self.chance.uniform(0.5, 4))
+            if pids := sorted(await asyncio.to_thread(runner_pids, self.host.home, self.host.driver.pid)):
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(self.chance.choice(pids), 9)
+                    self.faults["runner kills"] += 1
+        for _ in range(2 * (number < WAVES_WITH_KILLS)):
+            await asyncio.sleep(self.chance.uniform(0.5, 4))
+            await self.host.kill()
+            self.faults["host kills"] += 1
+
+    async def audit(self, tasks: list[str]) -> list[Figure]:
+        pairs = [(self.far_end.sent, WORD.findall("\n".join(self.far_end.replies.values())))]
+        for chat, words in self.sent.items():
+            said = [
+                each["text"] for each in await self.host.history(chat) if each["sender"].startswith("agent:")
+            ]
+            pairs.append((words, WORD.findall("\n".join(said))))
+        lost = sum(len(set(sent) - set(answered)) for sent, answered in pairs)
+        repeated = sum(len(answered) - len(set(answered)) for _, answered in pairs)
+        disordered = sum(
+            answered != sorted(answered, key=lambda word: int(word[1:])) for _, answered in pairs
+        )
+        runs = reports = 0
+        for number, task in enumerate(tasks):
+            runs += sum(
+                each["outcome"] == "completed"
+                for each in await self.host.call("GET", f"tasks/{task}/runs?limit=100000")
+            )
+            reports += sum(each["text"] == "echo: tick" for each in await self.host.history(f"task{number}"))
+        return [
+            Figure(
+                "Soak: lost, repeated, chats out of order",
+                f"{lost}, {repeated}, {disordered}",
+                "none",
+                not lost + repeated + disordered,
+            ),
+            Figure(
+                "Soak: completed task runs, and their messages",
+                f"{runs}, {reports}",
+                "equal",
+                runs == reports > 0,
+            ),
+        ]
+
+    def growth(self) -> list[Figure]:
+        """From the second wave after the last kill, by when the process is warm."""
+        later = self.footprints[WAVES_WITH_KILLS + 1 :] or self.footprints
+        figures = []
+        for name, slack in (("memory", MEMORY_SLACK), ("descriptors", COUNT_SLACK), ("threads", COUNT_SLACK)):
+            values = [getattr(each, name) for each in later]
+            series = " ".join(f"{each:.0f}" for each in values) + " MiB" * (name == "memory")
+            figures.append(
+                Figure(
+                    f"Soak: the host's {name}, wave by wave", series, "flat", values[-1] <= slack * values[0]
+                )
+            )
+        return figures
+
+
+async def soak(bench: Bench) -> list[Figure]:
+    began, home, far_end = (
+        time.monotonic(),
+        bench.new_home(CONFIG.format(sandboxes=bench.times(SANDBOXES))),
+        FarEnd(),
+    )
+    config, host = (home / "config.toml").read_text(), Mortal(home)
+    with own_disk(home) as can_fill:
+        (home / "config.toml").write_text(config)
+        async with (
+            asyncio.timeout(LONGEST_SECONDS),
+            far_end.listening(),
+            contextlib.AsyncExitStack() as stack,
+        ):
+            stack.push_async_callback(host.stop)
+            await host.start()
+            settings = {"secret": SECRET, "reply_url": far_end.url}
+            await host.call("POST", "channels", {"name": "webhook", "kind": "webhook", "settings": settings})
+            made = [
+                await host.call("POST", "tasks", {"prompt": "tick", "every": "10s", "chat": f"task{n}"})
+                for n in range(TASKS)
+            ]
+            run = Soak(host, far_end, [f"chat{n}" for n in range(bench.times(SESSIONS))], BURST, can_fill)
+            for number in range(bench.times(WAVES)):
+                await run.wave(number)
+            for task in made:
+                await host.call("POST", f"tasks/{task['id']}/pause")
+            await host.settle()
+            figures = await run.audit([task["id"] for task in made])
+    faults = ", ".join(f"{count} {name}" for name, count in sorted(run.faults.items()))
+    return [
+        Figure(
+            "Soak: messages",
+            f"{run.words:,} over {len(run.sent) + TASKS + 1} sessions, in {time.monotonic() - began:.0f} s",
+        ),
+        Figure("Soak: on the way", faults),
+        Figure(
+            "Soak: calls refused for a full disk",
+            str(host.refusals) if can_fill else "not tried: it takes root",
+        ),
+        *figures,
+        *run.growth(),
+    ]
