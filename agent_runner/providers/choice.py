@@ -2,7 +2,6 @@
 
 import asyncio
 import importlib
-import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -68,7 +67,6 @@ def _import_sdk() -> None:
     """The runner starts with no site-packages. Add the group's, but never those under HOME, which an agent writes."""
     import site
 
-    own = [site.getusersitepackages()] if "PYTHONUSERBASE" in os.environ else []
-    for folder in (*own, *site.getsitepackages()):
+    for folder in site.getsitepackages():
         site.addsitedir(folder)
     importlib.import_module("claude_agent_sdk")

@@ -31,7 +31,15 @@ MOUNTS = "/mnt"
 MIB = 1024 * 1024
 SHARED_MEMORY_BYTES = 64 * MIB
 
-ENVIRONMENT = {"HOME": WORKSPACE, "LANG": "C.UTF-8", "PYTHONPATH": RUNTIME, "USER": "agent"}
+ENVIRONMENT = {
+    "HOME": WORKSPACE,
+    "LANG": "C.UTF-8",
+    "PYTHONPATH": RUNTIME,
+    "USER": "agent",
+    # The system's packages are read-only, so pip turns to HOME. PIP_USER would break it in a virtual environment.
+    "PIP_BREAK_SYSTEM_PACKAGES": "1",
+    "PIP_DISABLE_PIP_VERSION_CHECK": "1",
+}
 
 
 class User(NamedTuple):
@@ -83,18 +91,23 @@ def name_mounts(home: Home, user: User) -> list[Mount]:
         "group": f"agent:x:{user.gid}:\nnogroup:x:65534:\n",
         "hosts": "127.0.0.1 localhost berth\n::1 localhost\n",
     }
-    mounts = []
+    return [
+        Mount(scratch_file(home, f"{name}-{user.uid}-{user.gid}", text), f"/etc/{name}")
+        for name, text in texts.items()
+    ]
+
+
+def scratch_file(home: Home, name: str, text: str, mode: int = 0o644) -> Path:
+    """A file to mount, which is written only if it is not as it should be."""
     try:
-        for name, text in texts.items():
-            path = scratch_folder(home) / f"{name}-{user.uid}-{user.gid}"
-            if not path.is_file() or path.read_bytes() != text.encode():
-                with replacing(path) as draft:
-                    draft.write_bytes(text.encode())
-                    draft.chmod(0o644)
-            mounts.append(Mount(path, f"/etc/{name}"))
+        path = scratch_folder(home) / name
+        if not path.is_file() or path.read_bytes() != text.encode():
+            with replacing(path) as draft:
+                draft.write_bytes(text.encode())
+                draft.chmod(mode)
     except OSError as error:
         raise SandboxError(
             f"Cannot write a sandbox's files in {home.root}: {error.strerror}. "
             "Check the folder's owner and its disk's free space."
         ) from None
-    return mounts
+    return path

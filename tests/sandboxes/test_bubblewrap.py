@@ -56,10 +56,10 @@ async def test_a_failed_trial_names_cause_and_remedy_and_is_tried_again(
 async def test_python3_is_the_hosts_interpreter_without_its_packages(rig: Rig) -> None:
     seen = await rig.shell(
         "python3 -c 'import os, site, sys; print(sys.version);"
-        "print(sum(map(os.listdir, filter(os.path.isdir, site.getsitepackages())), []))'"
+        "print([*{*sum(map(os.listdir, filter(os.path.isdir, site.getsitepackages())), [])}])'"
     )
 
-    assert seen.splitlines() == [sys.version, "[]"]
+    assert seen.splitlines() == [sys.version, "['berth.pth']"]
 
 
 async def test_a_home_within_a_shown_folder_is_covered(rig: Rig, tmp_path: Path) -> None:

@@ -14,6 +14,7 @@ from host.errors import Invalid
 from host.home import Home
 from host.sandboxes import layout
 from host.sandboxes.bubblewrap import view
+from host.sandboxes.bubblewrap.python_files import python_mounts
 from host.sandboxes.bubblewrap.wheels import Wheels
 from host.sandboxes.child import Children, compile_runner
 from host.sandboxes.installing import INSTALL_SECONDS
@@ -141,7 +142,7 @@ class BubblewrapSandbox:
             return [*bwrap, "--", *confine, python, *mark, *layout.python_arguments(arguments)]
 
         # bwrap stays inside as pid 1, where --clearenv would leave its environment readable in /proc.
-        environment = layout.ENVIRONMENT | (view.PACKAGES_ENVIRONMENT if wheels else {"PATH": view.PATH})
+        environment = layout.ENVIRONMENT | {"PATH": view.PATH}
         return await self._children.start(spec.session_id, command, environment, Path("/"))
 
     def _file_system(self, spec: SandboxSpec, wheels: Path | None) -> list[str]:
@@ -150,11 +151,11 @@ class BubblewrapSandbox:
             options += ["--ro-bind", "/proc/sys", "/proc/sys"]  # root may write there with no capability
         options += view.memory_folder_options("/dev/shm", layout.SHARED_MEMORY_BYTES)
         options += view.memory_folder_options("/tmp", layout.tmp_bytes(spec.limits))
-        options += view.runtime_options(self._runtime, self._home.root)
+        options += view.runtime_options(
+            self._runtime, self._home.root, lambda sites: python_mounts(self._home, sites, wheels)
+        )
         options += view.mount_options([CONFINE, *layout.name_mounts(self._home, AGENT)])
         options += view.mount_options(layout.session_mounts(spec))
-        if wheels:
-            options += view.mount_options([Mount(wheels, view.PACKAGES)])
         return [*options, "--remount-ro", "/dev", "--remount-ro", "/", "--chdir", layout.WORKSPACE]
 
 

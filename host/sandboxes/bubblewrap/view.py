@@ -3,19 +3,19 @@
 import os
 import site
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from host.sandboxes.layout import RUNNER_PACKAGE, RUNTIME, base_interpreter
+from host.sandboxes.layout import RUNNER_PACKAGE, RUNTIME, WORKSPACE, base_interpreter
 from host.sandboxes.sandbox import Mount
 
 PROGRAMS = "/berth/bin"
 SYSTEM_PATH = "/usr/local/bin:/usr/bin:/bin"
-PATH = f"{PROGRAMS}:{SYSTEM_PATH}"
-
 PACKAGES = "/berth/packages"
-PACKAGES_ENVIRONMENT = {"PATH": f"{PROGRAMS}:{PACKAGES}/bin:{SYSTEM_PATH}", "PYTHONUSERBASE": PACKAGES}
+
+# What the agent installs comes last, so that it is never what the runner starts in place of a system's program.
+PATH = f"{PROGRAMS}:{PACKAGES}/bin:{SYSTEM_PATH}:{WORKSPACE}/.local/bin"
 
 SYSTEM_FOLDERS = ("/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64")
 
@@ -39,17 +39,22 @@ class Runtime:
     prefix: Path
     package: Path
     private: tuple[Path, ...]  # folders of the host's own code, which may lie within the others
+    sites: tuple[Path, ...] = ()  # those of them that are the interpreter's site-packages
 
     @classmethod
     def of_host(cls) -> "Runtime":
-        private = [RUNNER_PACKAGE.parent, *map(Path, site.getsitepackages([sys.base_prefix]))]
+        sites = tuple(map(Path, site.getsitepackages([sys.base_prefix])))
+        private = [RUNNER_PACKAGE.parent, *sites]
         if sys.prefix != sys.base_prefix:
             private.append(Path(sys.prefix))
-        return cls(base_interpreter(), Path(sys.base_prefix), RUNNER_PACKAGE, tuple(private))
+        return cls(base_interpreter(), Path(sys.base_prefix), RUNNER_PACKAGE, tuple(private), sites)
 
 
-def runtime_options(runtime: Runtime, home: Path) -> list[str]:
-    """Show the system, the interpreter and the runner, read-only. Cover whatever is private within them."""
+def runtime_options(runtime: Runtime, home: Path, extras: Callable[[list[str]], list[Mount]]) -> list[str]:
+    """Show the system, the interpreter and the runner, read-only. Cover whatever is private within them.
+
+    `extras` is told where the site-packages are, and its mounts may lie in them.
+    """
     options = []
     shown = []
     for name in SYSTEM_FOLDERS:
@@ -61,25 +66,31 @@ def runtime_options(runtime: Runtime, home: Path) -> list[str]:
     shown += _interpreter_mounts(runtime)
     shown.append(Mount(runtime.package, f"{RUNTIME}/{runtime.package.name}"))
 
-    covered = sorted(
-        {
-            str(Path(mount.target, folder.relative_to(mount.source)))
-            for folder in (path.resolve() for path in (home, *runtime.private) if path.is_dir())
-            for mount in shown
-            if folder.is_relative_to(mount.source)
-        }
-    )
+    covered = _as_shown((home, *runtime.private), shown)
 
     # Parents come first, so that a cover can lie in what is shown, and the interpreter in what is covered.
     steps = [mount_options([mount]) for mount in shown] + [["--tmpfs", target] for target in covered]
     for step in sorted(steps, key=lambda step: Path(step[-1]).parts):
         options += step
+    options += mount_options(extras(_as_shown(runtime.sites, shown)))
     for target in covered:
         options += ["--remount-ro", target]
     options += ["--dir", PROGRAMS]
     for name in ("python", "python3"):
         options += ["--symlink", str(runtime.interpreter), f"{PROGRAMS}/{name}"]
     return options
+
+
+def _as_shown(folders: Iterable[Path], shown: list[Mount]) -> list[str]:
+    """Each path by which a sandbox would see one of these folders."""
+    return sorted(
+        {
+            str(Path(mount.target, folder.relative_to(mount.source)))
+            for folder in (path.resolve() for path in folders if path.is_dir())
+            for mount in shown
+            if folder.is_relative_to(mount.source)
+        }
+    )
 
 
 def _interpreter_mounts(runtime: Runtime) -> list[Mount]:

@@ -1,6 +1,6 @@
-"""Each group's wheels, in a folder that its sandboxes see as Python's user base.
+"""Each group's wheels, in a folder that is laid out like a user base. `python_files` puts it on Python's path.
 
-PYTHONPATH would put them before the standard library, also for the runner. The runner ignores a user base.
+PYTHONPATH would put them before the standard library, also for the runner.
 
 Every install makes a new folder and moves the group's `current` link to it. The old folder stays until the next
 host starts, since running sandboxes have it mounted.
