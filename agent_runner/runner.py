@@ -3,6 +3,7 @@
 import asyncio
 import sqlite3
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from agent_runner.context.prompt import system_prompt
 from agent_runner.context.transcript import Transcript
@@ -20,6 +21,9 @@ from agent_runner.tools import TOOLS
 from agent_runner.tools.toolbox import Toolbox
 from agent_runner.turn import NoAnswer, Turn, next_batch
 
+if TYPE_CHECKING:
+    from agent_runner.worktree_setup import WorktreeSetup
+
 
 class Runner:
     def __init__(
@@ -31,6 +35,7 @@ class Runner:
         self._provider = provider
         self._heartbeat = heartbeat
         self._workspace = workspace
+        self._setup: WorktreeSetup | None = None
 
     async def run(self) -> None:
         self._host.tell(Ready())
@@ -38,6 +43,10 @@ class Runner:
         self._mailboxes.seq_floor = self._host.settings.seq_floor
         if self._host.settings.isolated:
             await open_proxy(self._host.link)
+        if self._host.settings.isolated and (script := self._host.settings.setup):
+            from agent_runner import worktree_setup  # few runners have one
+
+            self._setup = worktree_setup.WorktreeSetup(self._host, script, self._workspace)
         await self._resume()
         while True:
             ring = self._host.next_ring()
@@ -94,6 +103,8 @@ class Runner:
                 turn.pass_over(gate if isinstance(gate, NoAnswer) else None)
                 return
             turn.wake(gate.data)
+        if self._setup:
+            await self._setup.finish(turn)
         turn.finish(await self._provider.answer(turn, resumed=resumed))
 
     async def _cancel_if_withdrawn(self, turn: Turn, work: asyncio.Task[object], ring: asyncio.Event) -> None:

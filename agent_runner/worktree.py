@@ -4,11 +4,12 @@ It reads one job from stdin and prints one report. The runner never imports it.
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
-import tempfile
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -17,6 +18,8 @@ from agent_runner.protocol.worktree import BUNDLE, CLONE, PACK, Create, Export, 
 
 TAIL_BYTES = 1500
 NAMES_SHOWN = 5
+CACHE = ".cache"  # beside the clone, where tools keep repositories that they can fetch again
+REMOTE_URL = re.compile(r"(?!file:)[^/]+:")
 
 NO_GIT = 'The sandbox has no git. Add "packages": {"apt": ["git"]} to the agent\'s container.json.'
 
@@ -34,7 +37,8 @@ def git(folder: Path, *arguments: str, stdin: str = "", stdout: IO[bytes] | int 
         stderr=subprocess.PIPE,
     )
     if done.returncode:
-        raise Failed(f"git {arguments[0]}: {done.stderr[-TAIL_BYTES:].decode(errors='replace').strip()}")
+        command = next(word for word in arguments if not word.startswith("-"))
+        raise Failed(f"git {command}: {done.stderr[-TAIL_BYTES:].decode(errors='replace').strip()}")
     return (done.stdout or b"").decode(errors="replace").rstrip()
 
 
@@ -44,26 +48,7 @@ def create(job: Create, inbound: Path, workspace: Path) -> Report:
     git(clone, "remote", "remove", "origin")
     git(clone, "config", "user.name", job.author)
     git(clone, "config", "user.email", f"{job.author}@berth.invalid")
-    return Report(setup_fault=set_up(job.setup, clone, job.setup_seconds) if job.setup else "")
-
-
-def set_up(script: str, clone: Path, seconds: float) -> str:
-    """Return how it failed, if it did. Its output goes to a file, as a background job would hold a pipe open."""
-    with tempfile.TemporaryFile() as output:
-        try:
-            status = subprocess.run(
-                [shutil.which("bash") or "/bin/sh", "-ec", script],
-                cwd=clone,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                timeout=seconds,
-            ).returncode
-            ending = f"It ended with exit status {status}." if status else ""
-        except subprocess.TimeoutExpired:
-            ending = f"It was stopped after {seconds:g} s."
-        output.seek(max(0, output.seek(0, os.SEEK_END) - TAIL_BYTES))
-        return ending and f"{ending} {output.read(TAIL_BYTES).decode(errors='replace')}".strip()
+    return Report()
 
 
 def export(job: Export, outbound: Path, workspace: Path) -> Report:
@@ -79,17 +64,59 @@ def export(job: Export, outbound: Path, workspace: Path) -> Report:
             clone, "pack-objects", "--revs", "--stdout", "--quiet", stdin=f"{tip}\n^{job.base}\n", stdout=pack
         )
 
-    status = git(clone, "status", "--porcelain", "--untracked-files=normal", "--ignore-submodules=none")
     others = git(
         clone, "log", "--format=%h %s", "--exclude=refs/remotes/*", "--all", "--not", tip, job.base, "--"
     )
     beside = [path.name for path in workspace.iterdir() if path != clone and not path.name.startswith(".")]
     found = {
-        "changes that are not committed": [line[3:] for line in status.splitlines()],
+        "changes that are not committed": changes(clone),
         "commits on other branches or in the stash": others.splitlines(),
+        "work in other repositories or git worktrees": sorted(nested_work(workspace, tip, job.base)),
         "files beside the clone": sorted(beside),
     }
     return Report(tip=tip, unsaved=tuple(f"{what} ({some(names)})" for what, names in found.items() if names))
+
+
+def changes(tree: Path) -> list[str]:
+    # Both are named, or git would take a broken repository for a folder of the one around it.
+    place = ("--git-dir=.git", "--work-tree=.")
+    status = git(
+        tree, *place, "status", "--porcelain", "--untracked-files=normal", "--ignore-submodules=none"
+    )
+    # `status` passes over a file that is marked assume-unchanged or skip-worktree.
+    files = filter(None, git(tree, *place, "ls-files", "-v", "-z").split("\0"))
+    marked = [line[2:] for line in files if line[0] in "hsS" and os.path.lexists(tree / line[2:])]
+    return [*(line[3:] for line in status.splitlines()), *marked]
+
+
+def nested_work(workspace: Path, *saved: str) -> Iterator[str]:
+    """The other repositories that hold work, ignored or not. What cannot be looked into counts too."""
+    unreadable: list[OSError] = []
+    for parent, folders, files in os.walk(workspace, onerror=unreadable.append):
+        folder, names = Path(parent), {*folders, *files}
+        if folder == workspace and CACHE in folders:
+            folders.remove(CACHE)
+        is_tree, is_git_folder = ".git" in names, {"HEAD", "objects", "refs"} <= names
+        if is_git_folder:
+            folders[:] = {"modules"} & set(folders)  # a submodule's commits outlast its checkout
+        if folder == workspace / CLONE or folder.name == ".git" or not (is_tree or is_git_folder):
+            continue
+        try:
+            has_work = (is_tree and changes(folder)) or has_own_commits(folder, is_tree, saved)
+        except Failed:
+            has_work = True
+        if has_work:
+            yield str(folder.relative_to(workspace))
+    yield from (os.path.relpath(error.filename, workspace) for error in unreadable)
+
+
+def has_own_commits(folder: Path, is_tree: bool, saved: tuple[str, ...]) -> bool:
+    """A remote counts as a copy only if it is on another machine: a folder goes with the sandbox."""
+    place = (f"--git-dir={'.git' if is_tree else '.'}", "--work-tree=.")
+    remotes = (line.partition("\t") for line in git(folder, *place, "remote", "--verbose").splitlines())
+    copies = [f"--remotes={name}" for name, _, url in remotes if REMOTE_URL.match(url)]
+    question = ("rev-list", "--max-count=1", "--ignore-missing", "--all", "--not", *copies, *saved, "--")
+    return bool(git(folder, *place, *question))
 
 
 def some(names: list[str]) -> str:

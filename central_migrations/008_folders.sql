@@ -8,7 +8,7 @@ CREATE TABLE worktrees (
     fetched    TEXT NOT NULL,  -- the last commit that was brought back
     folder     TEXT NOT NULL UNIQUE,
     setup      TEXT,
-    is_set_up  INTEGER NOT NULL CHECK (is_set_up IN (0, 1)),
+    setup_fault TEXT,  -- NULL until the script has run, and empty if it succeeded
     created_at TEXT NOT NULL,
     UNIQUE (repository, branch)
 ) STRICT;

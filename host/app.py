@@ -14,6 +14,7 @@ from agent_runner.protocol.calls import PROXY_SERVICE, Permit
 from agent_runner.protocol.messages import AGENT_CHANNEL
 from agent_runner.protocol.passthrough import TERMS_CALL, TermsWanted
 from agent_runner.protocol.web import WebFetch, WebSearch
+from agent_runner.protocol.worktree import SETUP_CALL, SetupEnded
 from host.access.approvals import TIMER as APPROVAL_TIMER
 from host.access.approvals import Approvals
 from host.access.consents import Consents
@@ -86,6 +87,7 @@ from host.folders.errands import Errands
 from host.folders.grounds import Grounds
 from host.folders.mounts import Mounts
 from host.folders.records import WorktreeRecords
+from host.folders.setups import Setups
 from host.folders.worktrees import Worktrees
 from host.gateway.budgets import Budgets
 from host.gateway.gateway import Gateway
@@ -357,6 +359,7 @@ class App:
         parts.make(WorktreeRecords, root=parts[Home].worktrees)
         parts.make(Mounts, roots=lambda: self._config.current().mount_roots, isolated=self._is_isolated)
         parts.make(Grounds)
+        parts[Services].register_call(SETUP_CALL, SetupEnded, parts.make(Setups).ended)
 
     def _make_supervisor(self) -> None:
         parts = self._parts

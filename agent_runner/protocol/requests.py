@@ -33,7 +33,9 @@ class RequestRebuild:
 class AddMcpServer:
     name: Annotated[str, "Letters, digits and dashes. Its tools are then called mcp__NAME__TOOL."]
     command: Annotated[str | None, "The program, for a server that runs in your sandbox."] = None
-    args: tuple[str, ...] = ()
+    args: Annotated[
+        tuple[str, ...], "Name a script of yours as /berth/group/workspace/NAME, which all sessions see."
+    ] = ()
     env: Annotated[dict[str, str] | None, "Its environment variables. Put no secret here."] = None
     url: Annotated[str | None, "In place of a command, the URL of a streamable HTTP server."] = None
     reason: Reason = ""

@@ -66,6 +66,7 @@ class Configure:
     heartbeat_seconds: float
     seq_floor: int  # keeps seqs from being reused after a mailbox was set aside
     briefing: str = ""  # for the system prompt: what else the host offers this agent
+    setup: str | None = None  # a worktree's script, if it had yet to run when this sandbox started
     mcp_servers: tuple[McpLaunch, ...] = ()
     provider: ProviderName = "berth"  # the same for as long as a sandbox runs
     type: Literal["configure"] = "configure"

@@ -1,4 +1,4 @@
-"""What the host and `agent_runner.worktree` say to each other."""
+"""What the host and a sandbox say to each other about a worktree."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -7,13 +7,13 @@ CLONE = "repo"  # in the workspace
 BUNDLE = "base.bundle"  # in in/
 PACK = "commits.pack"  # in out/
 
+SETUP_CALL = "worktree_set_up"
+
 
 @dataclass(frozen=True)
 class Create:
     branch: str
     author: str
-    setup: str | None
-    setup_seconds: float
     type: Literal["create"] = "create"
 
 
@@ -27,6 +27,12 @@ class Export:
 @dataclass(frozen=True)
 class Report:
     fault: str = ""  # why the job could not be done
-    setup_fault: str = ""
     tip: str = ""
     unsaved: tuple[str, ...] = ()  # in words: whatever is in the worktree and not on its branch
+
+
+@dataclass(frozen=True)
+class SetupEnded:
+    """The call that a runner makes once it has run the set-up script."""
+
+    fault: str  # empty for success

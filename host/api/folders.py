@@ -11,7 +11,7 @@ from host.agents.groups import MAIN
 from host.api.endpoint import Endpoint, Force, Input
 from host.channels.local import LOCAL
 from host.errors import Invalid
-from host.folders.records import Worktree
+from host.folders.records import SetupState, Worktree
 from host.folders.worktrees import WorktreePlan, Worktrees
 from host.routing.local_chats import LocalChats
 from host.sandboxes.settings import FolderName, HostPath, SharedFolder
@@ -37,7 +37,7 @@ class NewWorktree(Input):
     session: str | None = None  # without one, that of the local chat which is named like the worktree
     agent: str | None = None
     branch: Branch | None = None
-    start: Revision = "HEAD"
+    start: Revision | None = None  # without one HEAD, or the tip of an earlier worktree's branch
     setup: Script | None = None
 
 
@@ -53,11 +53,13 @@ class WorktreeSummary:
     fetched: str
     folder: str
     created_at: str
+    setup: SetupState
+    setup_error: str | None
 
 
 @dataclass(frozen=True)
 class AddedWorktree(WorktreeSummary):
-    setup_error: str | None
+    continued: bool  # the branch was there already
 
 
 @dataclass(frozen=True)
@@ -109,8 +111,8 @@ class FolderApi:
         session_id = self.sessions.get(body.session).id if body.session else self._local_session(actor, body)
         branch = body.branch or f"berth/{body.name}"
         plan = WorktreePlan(body.name, session_id, body.repository, branch, body.start, body.setup)
-        fault = await self.worktrees.add(actor, plan)
-        return AddedWorktree(**vars(self._named(body.name)), setup_error=fault or None)
+        continued = await self.worktrees.add(actor, plan)
+        return AddedWorktree(**vars(self._named(body.name)), continued=continued)
 
     async def fetch_worktree(self, actor: str, name: str, query: Force) -> FetchedWorktree:
         unsaved = await self.worktrees.fetch(actor, name, force=query.force)
@@ -137,4 +139,5 @@ class FolderApi:
         return WorktreeSummary(
             *(worktree.id, session.agent_id, session.id, session.chat_id, str(worktree.repository)),
             *(worktree.branch, worktree.base, worktree.fetched, str(worktree.folder), worktree.created_at),
+            *(worktree.setup_state, worktree.setup_fault or None),
         )

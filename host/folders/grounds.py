@@ -17,10 +17,8 @@ This conversation has a workspace of its own, with a git clone in {clone}, on th
 commit to that branch: its commits are all that the user gets. You need not push. Add commits rather than rewriting
 earlier ones, which the user may have already. The workspace of your other conversations is at {shared}, read-only."""
 
-SET_UP = """\
-The clone's set-up script failed when it was run without a network. Run it in the clone before you begin:
-
-{script}"""
+REFUSED = "The user's folder {target} was refused, so you do not have it. Say so if you need it. {reason}"
+MAX_REASON_CHARACTERS = 600
 
 
 @dataclass(frozen=True)
@@ -32,20 +30,38 @@ class Grounds:
         async with self.worktrees.lock(session.id):
             worktree = self.worktrees.of_session(session.id)
         wanted, roots = settings.mounts, self.mounts.roots()
-        mounts = await self.mounts.grant(agent, wanted, session.id)
+        mounts, refusals = await self.mounts.grant(agent, wanted, session.id)
 
         def is_outdated(later: AgentSettings) -> bool:
             return later.mounts != wanted or (bool(wanted) and self.mounts.roots() != roots)
 
-        briefing = f"{_brief_worktree(worktree) if worktree else ''}\n\n{_brief_mounts(mounts)}".strip()
-        return Ground(worktree.workspace if worktree else agent.workspace, mounts, briefing, is_outdated)
+        briefings = (
+            _brief_worktree(worktree) if worktree else "",
+            _brief_mounts(mounts),
+            _brief_refusals(refusals),
+        )
+        return Ground(
+            worktree.workspace if worktree else agent.workspace,
+            mounts,
+            "\n\n".join(filter(None, briefings)),
+            is_outdated,
+            worktree.setup if worktree and worktree.setup_state == "pending" else None,
+        )
 
 
 def _brief_worktree(worktree: Worktree) -> str:
-    text = WORKTREE.format(
+    return WORKTREE.format(
         clone=f"{layout.WORKSPACE}/{CLONE}", branch=worktree.branch, shared=f"{layout.GROUP}/{WORKSPACE}"
     )
-    return text if worktree.is_set_up else f"{text}\n{SET_UP.format(script=worktree.setup)}"
+
+
+def _brief_refusals(refusals: dict[str, str]) -> str:
+    return "\n".join(
+        REFUSED.format(
+            target=f"{layout.MOUNTS}/{name}", reason=" ".join(reason.split())[:MAX_REASON_CHARACTERS]
+        )
+        for name, reason in refusals.items()
+    )
 
 
 def _brief_mounts(mounts: tuple[Mount, ...]) -> str:

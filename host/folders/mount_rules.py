@@ -7,29 +7,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from agent_runner.protocol.codec import storable
 from host.errors import Forbidden, Invalid
+from host.folders.credentials import CREDENTIAL_FILES, holds_credentials
 from host.home import Home
 from host.sandboxes.layout import RUNNER_PACKAGE
 from host.sandboxes.settings import SharedFolder
 
 MAX_ENTRIES = 200_000  # about half a second of looking, at each start
 
-# Refused in a mount's path, and at any depth within it.
-CREDENTIAL_FOLDERS = frozenset(
-    (
-        ".aws",
-        ".azure",
-        ".docker",
-        ".gcloud",
-        ".gnupg",
-        ".gpg",
-        ".kube",
-        ".password-store",
-        ".secret",
-        ".secrets",
-        ".ssh",
-    )
-)
+# Refused in a mount's path. Within it, they are refused for what they hold.
+CREDENTIAL_FOLDERS = frozenset(CREDENTIAL_FILES)
 # Refused in its path only, since ordinary projects and their dependencies are full of them.
 CREDENTIAL_NAMES = frozenset(
     (".env", ".netrc", ".npmrc", ".pypirc", "credentials", "id_ed25519", "id_rsa", "private_key")
@@ -141,40 +129,44 @@ class MountRules:
 
 def _check_contents(top: Path, writable: bool) -> None:
     """Links are not followed: in a sandbox they lead only to what it has anyway."""
-    device, folders, seen = top.stat().st_dev, [str(top)], 0
+    device, folders, seen = top.stat().st_dev, [(str(top), False)], 0
     while folders:
+        folder, is_suspect = folders.pop()
         try:
-            with os.scandir(folders.pop()) as entries:
+            with os.scandir(folder) as entries:
                 for entry in entries:
                     if (seen := seen + 1) > MAX_ENTRIES:
                         raise Forbidden(
                             f"{top} holds over {MAX_ENTRIES:,} files, too many to check. Choose a smaller folder."
                         )
-                    if danger := _danger(entry, None if writable else device):
+                    if danger := _danger(entry, None if writable else device, is_suspect):
                         raise Forbidden(
-                            f"{top} contains {entry.path}, {danger}. Move it, or choose another folder."
+                            f"{top} contains {storable(entry.path)}, {danger}. Move it, or choose another folder."
                         )
                     if entry.is_dir(follow_symlinks=False):
-                        folders.append(entry.path)
+                        folders.append(
+                            (entry.path, is_suspect or entry.name.casefold() in CREDENTIAL_FOLDERS)
+                        )
         except (FileNotFoundError, NotADirectoryError):  # it was moved meanwhile
             continue
         except OSError as error:
             raise Forbidden(
-                f"Cannot check {error.filename}: {error.strerror}. Make it readable, or choose another folder."
+                f"Cannot check {storable(error.filename or folder)}: {error.strerror or error}. "
+                "Make it readable, or choose another folder."
             ) from None
 
 
-def _danger(entry: os.DirEntry[str], device: int | None) -> str | None:
-    if entry.is_symlink() or entry.is_file():
+def _danger(entry: os.DirEntry[str], device: int | None, is_suspect: bool) -> str | None:
+    if entry.is_symlink():
         return None
+    if entry.is_file():
+        return "which may hold credentials" if is_suspect and holds_credentials(Path(entry.path)) else None
     try:
         status = entry.stat(follow_symlinks=False)
     except FileNotFoundError:
         return None
     if not stat.S_ISDIR(status.st_mode):
         return "a socket, pipe or device, which works even when it is read-only"
-    if entry.name.casefold() in CREDENTIAL_FOLDERS:
-        return "which may hold credentials"
     if device not in (None, status.st_dev):
         return "another file system, which some engines would leave writable"
     return None

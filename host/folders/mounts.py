@@ -46,9 +46,9 @@ class Mounts:
 
     async def grant(
         self, agent: AgentGroup, wanted: Mapping[str, SharedFolder], session_id: str
-    ) -> tuple[Mount, ...]:
-        """The mounts for a sandbox that is about to start. One that is refused costs only itself."""
-        actor, granted, refusals = f"agent:{agent.id}", [], []
+    ) -> tuple[tuple[Mount, ...], dict[str, str]]:
+        """The mounts for a sandbox that is about to start, and by name the reason against each of the rest."""
+        actor, granted, refusals = f"agent:{agent.id}", [], {}
         for name, folder in wanted.items():
             subject = {"name": name, **dict(folder)}
             try:
@@ -56,10 +56,10 @@ class Mounts:
                     raise Conflict("Mounts need the `docker` or the `bubblewrap` sandbox.")
                 path = await self.check(folder)
             except BerthError as error:
+                refusals[name] = str(error)
                 self.audit.record(
-                    "mount.refused", actor, "denied", subject, session=session_id, error=str(error)
+                    "mount.refused", actor, "denied", subject, session=session_id, error=refusals[name]
                 )
-                refusals.append(f"The agent {agent.id} runs without its mount {name}. {error}")
                 continue
             with self.database.transaction():
                 if folder.writable:
@@ -70,10 +70,13 @@ class Mounts:
                 )
             granted.append(Mount(path, f"{MOUNTS}/{name}", folder.writable))
         if refusals:
-            self.problems.report(f"mounts:{agent.id}", " ".join(refusals), each_change=True)
+            texts = (
+                f"The agent {agent.id} runs without its mount {name}. {why}" for name, why in refusals.items()
+            )
+            self.problems.report(f"mounts:{agent.id}", " ".join(texts), each_change=True)
         else:
             self.forget(agent)
-        return tuple(granted)
+        return tuple(granted), refusals
 
     def forget(self, agent: AgentGroup) -> None:
         self.problems.clear(f"mounts:{agent.id}")

@@ -3,12 +3,15 @@
 import asyncio
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 from weakref import WeakValueDictionary
 
 from host.errors import NotFound
 from host.storage.database import Database
 
-COLUMNS = "id, session_id, repository, branch, base, fetched, folder, setup, is_set_up, created_at"
+SetupState = Literal["none", "pending", "done", "failed"]
+
+COLUMNS = "id, session_id, repository, branch, base, fetched, folder, setup, setup_fault, created_at"
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,14 @@ class Worktree:
     fetched: str
     folder: Path
     setup: str | None
-    is_set_up: bool
+    setup_fault: str | None  # None until the script has run, and empty if it succeeded
     created_at: str
+
+    @property
+    def setup_state(self) -> SetupState:
+        if self.setup_fault is None:
+            return "pending" if self.setup else "none"
+        return "failed" if self.setup_fault else "done"
 
     @property
     def workspace(self) -> Path:
@@ -63,11 +72,14 @@ class WorktreeRecords:
         self._database.run(
             f"INSERT INTO worktrees ({COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             *(new.id, new.session_id, str(new.repository), new.branch, new.base, new.fetched),
-            *(new.folder.name, new.setup, new.is_set_up, new.created_at),
+            *(new.folder.name, new.setup, new.setup_fault, new.created_at),
         )
 
     def set_fetched(self, name: str, commit: str) -> None:
         self._database.run("UPDATE worktrees SET fetched = ? WHERE id = ?", commit, name)
+
+    def note_setup(self, name: str, fault: str) -> None:
+        self._database.run("UPDATE worktrees SET setup_fault = ? WHERE id = ?", fault, name)
 
     def remove(self, name: str) -> None:
         self._database.run("DELETE FROM worktrees WHERE id = ?", name)
@@ -92,10 +104,10 @@ class WorktreeRecords:
         fetched: str,
         folder: str,
         setup: str | None,
-        is_set_up: int,
+        setup_fault: str | None,
         created_at: str,
     ) -> Worktree:
         return Worktree(
             *(name, session_id, Path(repository), branch, base, fetched, self.root / folder),
-            *(setup, bool(is_set_up), created_at),
+            *(setup, setup_fault, created_at),
         )

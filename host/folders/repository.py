@@ -88,7 +88,7 @@ class Repository:
                 raise Conflict(
                     f"The commits did not pass git's checks. {error} Ask the agent to mend them."
                 ) from None
-            if not force and (now := self._tip(branch)) and quarantine._reaches(now, tip):
+            if not force and (now := self.tip(branch)) and quarantine._reaches(now, tip):
                 return  # the user has it already, and may have built on it
             try:
                 # Unlike update-ref, fetch leaves alone a branch that is checked out.
@@ -102,7 +102,8 @@ class Repository:
                     "If the two sides have diverged, `berth worktree fetch --force` takes the agent's."
                 ) from None
 
-    def _tip(self, branch: str) -> str:
+    def tip(self, branch: str) -> str:
+        """Empty if there is no such branch."""
         try:
             return self._run("show-ref", "--verify", "--hash", f"refs/heads/{branch}")
         except GitRefused:

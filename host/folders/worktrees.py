@@ -6,7 +6,7 @@ import os
 import re
 import secrets
 from collections.abc import AsyncIterator, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from agent_runner.protocol.codec import storable
@@ -27,7 +27,7 @@ from host.sessions.supervisor import Supervisor
 from host.storage.database import Database
 from host.storage.durable import remove_tree
 
-SETUP_SECONDS = 240
+OWN_BRANCHES = "berth/"  # only these are taken up again: any other may be the user's
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class WorktreePlan:
     session_id: str
     repository: str
     branch: str
-    start: str
+    start: str | None
     setup: str | None
 
 
@@ -55,8 +55,8 @@ class Worktrees:
     clock: Clock
     _adding: asyncio.Lock = field(default_factory=asyncio.Lock)  # so that two cannot take one name
 
-    async def add(self, actor: str, plan: WorktreePlan) -> str:
-        """Return how the set-up script failed, if it did. On an error, no branch and no clone is left."""
+    async def add(self, actor: str, plan: WorktreePlan) -> bool:
+        """Return whether it goes on with an earlier branch. On an error, no new branch and no clone is left."""
         async with self._adding, self.records.lock(plan.session_id):
             with self._auditing_failure("worktree.added", actor, plan, plan.session_id):
                 if self.records.find(plan.name):
@@ -90,38 +90,44 @@ class Worktrees:
                 await asyncio.to_thread(remove_tree, worktree.folder)
         return list(filter(None, losses.values()))
 
-    async def _create(self, actor: str, plan: WorktreePlan) -> str:
+    async def _create(self, actor: str, plan: WorktreePlan) -> bool:
         agent, given = self._agent_of(plan.session_id), resolved(plan.repository)
         self._require_untouched(given, is_git_folder=False)
         repository = await asyncio.to_thread(Repository.around, given, self.environment)
         self._require_untouched(repository.path)
-        base = await asyncio.to_thread(repository.commit_of, plan.start, given)
         for other in self.records.all():
             if (other.repository, other.branch.casefold()) == (repository.path, plan.branch.casefold()):
                 raise Conflict(
                     f"The branch {plan.branch} belongs to the worktree {other.id}. Choose another."
                 )
+        earlier = await asyncio.to_thread(repository.tip, plan.branch)
+        if earlier and (plan.start or not plan.branch.startswith(OWN_BRANCHES)):
+            raise Conflict(
+                f"The branch {plan.branch} already exists. To build on it, give `--branch NEW --from {plan.branch}`. "
+                "To start afresh, name another with --branch, or delete it."
+            )
+        base = earlier or await asyncio.to_thread(repository.commit_of, plan.start or "HEAD", given)
         # Never a folder that was used before: what a crash left in one is not ours to delete.
         folder = self.records.root / f"{plan.name}-{secrets.token_hex(4)}"
         worktree = Worktree(
             *(plan.name, plan.session_id, repository.path, plan.branch, base, base, folder),
-            *(plan.setup, True, self.clock.timestamp()),
+            *(plan.setup, None, self.clock.timestamp()),
         )
-        await asyncio.to_thread(repository.create_branch, plan.branch, base)
         async with contextlib.AsyncExitStack() as undo:
-            undo.push_async_callback(asyncio.to_thread, repository.drop_branch, plan.branch, base)
+            if not earlier:
+                await asyncio.to_thread(repository.create_branch, plan.branch, base)
+                undo.push_async_callback(asyncio.to_thread, repository.drop_branch, plan.branch, base)
             undo.push_async_callback(asyncio.to_thread, remove_tree, folder)
             worktree.workspace.mkdir(parents=True)
             async with self.errands.folders() as folders:
                 await asyncio.to_thread(repository.write_bundle, plan.branch, folders.inbound / BUNDLE)
-                job = Create(plan.branch, agent.id, plan.setup, SETUP_SECONDS)
-                setup_fault = storable((await self.errands.run(job, agent, worktree, folders)).setup_fault)
+                await self.errands.run(Create(plan.branch, agent.id), agent, worktree, folders)
             with self.database.transaction():
                 self.sessions.get(plan.session_id)  # its agent may have been deleted meanwhile
-                self.records.add(replace(worktree, is_set_up=not setup_fault))
+                self.records.add(worktree)
                 self.audit.record("worktree.added", actor, "success", plan, session=plan.session_id)
             undo.pop_all()
-        return setup_fault
+        return bool(earlier)
 
     async def _fetch(self, actor: str, worktree: Worktree, *, force: bool) -> tuple[str, ...]:
         subject = {"name": worktree.id, "branch": worktree.branch, "force": force}

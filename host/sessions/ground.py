@@ -16,6 +16,7 @@ class Ground:
     mounts: tuple[Mount, ...]
     briefing: str  # for the system prompt
     is_outdated: Callable[[AgentSettings], bool]  # whether these settings would take a new sandbox
+    setup: str | None  # a script to run before the first turn
 
 
 Survey = Callable[[Session, AgentGroup, AgentSettings], Awaitable[Ground]]

@@ -266,6 +266,7 @@ class Shift:
             max_steps=self._profile.settings.max_steps,
             heartbeat_seconds=heartbeat_seconds(self._settings),
             seq_floor=self._session.collected_seq,
+            setup=self._ground.setup,
             mcp_servers=self._parts.services.mcp_launches(self._agent),
             briefing=f"{self._parts.services.briefing(self._agent)}\n\n{self._ground.briefing}".strip(),
         )

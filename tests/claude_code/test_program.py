@@ -1,8 +1,10 @@
 """The real program, in real sandboxes. Each turn starts it, so each test covers several things."""
 
 import json
+import re
 import shutil
 
+from tests.folders.test_worktrees import git
 from tests.support.approvals import audit, decide
 from tests.support.host import PATIENCE, holding, wait_for
 from tests.support.model_server import Call, Error, Gate, Reply
@@ -73,6 +75,7 @@ def test_rules_hold_for_its_own_tools_and_a_message_joins_the_turn(host, server)
         {"tool": "write_file", "pattern": "*.env", "action": "deny"},
         {"tool": "shell", "pattern": "echo *", "action": "ask"},
     ]
+    configure(host, mounts={"app": {"path": str(host.root / "app")}})
     configure(host, permissions=rules, tool_limits={"shell_per_minute": 1})
     gate = Gate()
     server.script(
@@ -102,10 +105,11 @@ def test_rules_hold_for_its_own_tools_and_a_message_joins_the_turn(host, server)
     assert tool_calls(host)[:3] == [("write_file", "failed"), ("shell", "completed"), ("shell", "failed")]
     assert len(audit(host, "tool.refused")) == 2
     assert "Be terse." in server.requests[0].system
+    assert re.search("/mnt/app was refused.*under no allowed root", server.requests[0].system)
     assert "WebSearch" not in server.requests[0].tool_names
 
 
-def test_stop_compact_a_lost_conversation_and_clear(host, server):
+def test_stop_compact_a_worktree_a_lost_conversation_and_clear(host, server, tmp_path):
     mark = host.workspace("coder") / "began"
     server.script(
         calling("Bash", command="touch began; sleep 600"), calling("Bash", command="cat /proc/*/comm")
@@ -119,7 +123,12 @@ def test_stop_compact_a_lost_conversation_and_clear(host, server):
 
     server.script(Reply("<summary>We spoke of fruit.</summary>"))
     assert host.ask("/compact", "code") == "Compacted."
-    host.ask("Go on.", "code")
+    git(tmp_path, "init", "app")
+    git(tmp_path / "app", "commit", "--allow-empty", "-m", "first")
+    host.ok("POST", "/v1/worktrees", {"name": "code", "repository": str(tmp_path / "app"), "setup": "exit 3"})
+    told, answer = host.ask("Go on.", "code").splitlines()
+    assert ("set-up script" in told, answer) == (True, "ok")
+    assert "exit status 3" in sent(server)
     assert "We spoke of fruit." in sent(server)
 
     shutil.rmtree(host.folder("code") / "out" / "claude-code" / "projects")
@@ -168,6 +177,17 @@ for path in ("/v1/files", "/v1/messages"):
     door.request("POST", path, json.dumps(body))
     print(door.getresponse().status)
 """
+
+
+def test_another_makers_model_gets_a_warning(start_host):
+    host = start_host()
+    create = ("agent", "create", "--provider", "claude-code")
+    assert "and one has openai:gpt-5" in host.run(*create, "one", "--model", "openai:gpt-5").stderr
+    assert host.run(*create, "two", "--model", "anthropic:claude-sonnet-4-5").stderr == ""
+    host.ask("Hello.")
+    assert (
+        "main has offline" in host.run("session", "set-provider", host.session()["id"], "claude-code").stderr
+    )
 
 
 def test_a_missing_package_or_missing_isolation_is_explained(start_host):

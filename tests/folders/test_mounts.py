@@ -41,6 +41,7 @@ def test_a_folder_is_refused_with_the_reason(tmp_path, monkeypatch, path, writab
         (root / name).mkdir(parents=True)
     for name in ("shared/inner", "app/.git"):
         (root / "open" / name).mkdir(parents=True)
+    (root / "old/deep/.SSH/deploy").touch()
     (root / "out").symlink_to(tmp_path / "root-two")
     (root / "open/shared/link").symlink_to(root / "plain")
     (tmp_path / "me/.aws").symlink_to(root / "dotfiles/aws")
@@ -54,6 +55,45 @@ def test_a_folder_is_refused_with_the_reason(tmp_path, monkeypatch, path, writab
     assert rules.check(SharedFolder(path="~/../root/plain")) == root / "plain"
     with pytest.raises(BerthError, match=fault):
         rules.check(SharedFolder(path=f"{tmp_path}/{path}", writable=writable))
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "is_refused"),
+    [
+        (".docker/php/Dockerfile", "FROM php", False),
+        (".docker/config.json", '{"auths": {}}', False),
+        (".docker/config.json", '{"auths": {"hub.test": {"auth": "YTpi"}}}', True),
+        (".docker/home/.ssh/deploy", "key", True),
+        (".aws/task-definition.json", "{}", False),
+        (".aws/config", "region = eu-west-1", False),
+        (".aws/config", "aws_secret_access_key = x", True),
+        (".aws/credentials", "x", True),
+        (".aws/sso/cache/1.json", "x", True),
+        (".azure/pipelines.yml", "x", False),
+        (".azure/msal_token_cache.json", "x", True),
+        (".kube/deployment.yaml", "x", False),
+        (".kube/config", "x", True),
+        (".ssh/known_hosts", "x", False),
+        (".secrets/.gitkeep", "", False),
+        (".secrets/db", "x", True),
+    ],
+)
+def test_a_tools_folder_costs_a_mount_only_if_it_holds_credentials(tmp_path, name, text, is_refused):
+    project = tmp_path / "project"
+    (project / name).parent.mkdir(parents=True)
+    rules, wanted = (
+        MountRules(Home(tmp_path / "home"), [SharedFolder(path=str(project))], [], [], []),
+        SharedFolder(path=str(project)),
+    )
+    assert rules.check(wanted) == project
+
+    (project / name).write_text(text)
+
+    if is_refused:
+        with pytest.raises(BerthError, match=f"{name}, which may hold credentials"):
+            rules.check(wanted)
+    else:
+        assert rules.check(wanted) == project
 
 
 def test_mounts_are_read_only_by_default_and_checked_again_at_each_start(start_host, tmp_path, isolated_kind):
@@ -70,6 +110,7 @@ def test_mounts_are_read_only_by_default_and_checked_again_at_each_start(start_h
     assert (drafts / "b").read_text() == "a paper"
 
     (papers / ".ssh").mkdir()
+    (papers / os.fsdecode(b".ssh/key\xff")).touch()
     host.ok("POST", f"/v1/sessions/{host.session()['id']}/restart")
     assert host.ask("run ls /mnt") == "drafts"
     assert "without its mount papers" in host.status()["problems"][0]["text"]

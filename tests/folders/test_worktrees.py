@@ -1,8 +1,13 @@
+import json
 import subprocess
+from pathlib import Path
 
 import pytest
 
-from tests.support.host import tool
+from tests.support import mcp_rig
+from tests.support.approvals import decide
+from tests.support.host import CHECKOUT, tool, wait_for
+from tests.support.web import WebServer
 
 
 def git(folder, *arguments):
@@ -65,7 +70,7 @@ def test_only_the_sessions_own_branch_moves_and_no_hook_runs_on_the_host(start_h
     hook = repo / ".git/hooks/reference-transaction"
     hook.write_text(f"#!/bin/sh\ntouch {marker}\n")
     hook.chmod(0o755)
-    assert "exit status 3. oops" in add(host, repo, "one", setup="echo oops; exit 3")[1]["setup_error"]
+    add(host, repo, "one")
     work(
         host,
         "one",
@@ -111,6 +116,63 @@ def test_unsaved_work_is_removed_only_by_force_also_with_its_agent(start_host, r
     host.berth("agent", "delete", "dev", "--yes", "--force")
     assert list(host.home.worktrees.iterdir()) == []
     assert git(repo, "log", "--format=%s", "berth/dirty").split() == ["c", "a", "first"]
+
+
+def test_the_set_up_script_runs_once_with_the_agents_egress_and_a_failure_is_told(start_host, repo):
+    def states():
+        return [each["setup"] for each in host.ok("GET", "/v1/worktrees")]
+
+    with WebServer() as web:
+        host = start_host("bubblewrap", command=web.serve_command)
+        fetch = "import urllib.request as r; print(r.urlopen('http://index.test/').read().decode())"
+        assert add(host, repo, "good", setup=f'python3 -c "{fetch}" >> built')[1]["setup"] == "pending"
+        message = host.post("run cat repo/built", "good")
+        decide(host)
+        host.state(message, "good")
+        assert host.texts("good")[-1] == "welcome"
+    host.ok("POST", f"/v1/sessions/{host.session('good')['id']}/restart")
+    assert (work(host, "good", "cat built"), states()) == ("welcome", ["done"])
+
+    add(host, repo, "poor", setup="echo oops; (exit 3)\ntouch built")
+    assert host.ask("run ls -A repo", "poor").endswith("exit status 3.\noops\n.git\n.gitignore")
+    assert b"Berth will not run it again" in (host.folder("poor") / "out/outbound.db").read_bytes()
+    assert host.ask("run echo again", "poor") == "again"
+
+    slow = add(host, repo, "slow", setup="touch built; sleep 600")[1]
+    host.post("hello", "slow")
+    wait_for(Path(slow["folder"], "workspace/repo/built").exists)
+    host.ask("/stop", "slow")
+    assert host.ask("run echo on", "slow").endswith("It was stopped.\non")
+    assert states() == ["done", "failed", "failed"]
+
+    add(host, repo, "unsafe", setup="true")
+    host.stop()
+    host.sandbox = "process"
+    host.configure()
+    host.command = None
+    host.start().ask("hello", "unsafe")
+    assert states()[-1] == "pending"  # without isolation, it would run as the user
+
+
+def test_a_name_that_is_added_again_goes_on_with_its_branch(start_host, repo):
+    host = start_host("bubblewrap")
+    assert not add(host, repo, "one")[1]["continued"]
+    work(host, "one", commit("a"))
+    host.ok("DELETE", "/v1/worktrees/one")
+
+    assert "--branch NEW --from berth/one" in add(host, repo, "one", start="main")[1]["error"]
+    assert "there already" in host.berth("worktree", "add", "one", "--repo", str(repo))
+    work(host, "one", commit("b"))
+    host.ok("POST", "/v1/worktrees/one/fetch")
+    assert git(repo, "log", "--format=%s", "berth/one").split() == ["b", "a", "first"]
+
+    # The script of the manual's MCP server is found with a worktree and without.
+    manual = (CHECKOUT / "docs/mcp.md").read_text()
+    notes = json.loads(manual.split("```json")[1].split("```")[0])["mcp_servers"]["notes"]
+    (host.home.groups / "main/notes_server.py").write_text("raise SystemExit('It was ' + 'found')")
+    mcp_rig.configure(host, {"notes": notes})
+    for chat in ("one", "main"):
+        assert "It was found" in host.ask(tool("mcp__notes__berth_fault"), chat)
 
 
 def test_a_bad_request_names_its_fault_and_leaves_nothing(start_host, repo):

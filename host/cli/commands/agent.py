@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from host.cli.output import Json, prints, record, say, table
+from host.cli.output import Json, prints, record, say, table, warn
 from host.cli.questions import confirm, yes_option
 from host.cli.visit import call
 
@@ -50,7 +50,17 @@ def create(
         "provider": provider,
         "instructions": instructions,
     }
-    return call("POST", "agents", body=body)
+    made = call("POST", "agents", body=body)
+    warn_of_model(made["settings"]["provider"], made)
+    return made
+
+
+def warn_of_model(provider: str | None, agent: Json) -> None:
+    if provider == "claude-code" and not agent["model"].startswith("anthropic:"):
+        warn(
+            f"Warning: Claude Code needs an `anthropic:` model, and {agent['id']} has {agent['model']}. "
+            f"It cannot answer until you set `model` in {agent['folder']}/container.json."
+        )
 
 
 @agent.command("list")

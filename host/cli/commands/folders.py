@@ -60,11 +60,13 @@ def worktree() -> None:
 
 def _added(made: Json) -> str:
     lines = [f"The session {made['session']} works on the branch {made['branch']}."]
+    if made["continued"]:
+        lines.append(f"That branch was there already, so it goes on from {made['base'][:12]}.")
     if made["chat"] == f"local:{made['id']}":
         lines.append(f"Talk to it with `berth chat --chat {made['id']}`.")
     lines.append(f"Get its commits with `berth worktree fetch {made['id']}`.")
-    if made["setup_error"]:
-        lines.append(f"The set-up script failed, so the agent is told to run it. {made['setup_error']}")
+    if made["setup"] == "pending":
+        lines.append("The set-up script runs before its first answer.")
     return inert("\n".join(lines))
 
 
@@ -73,9 +75,9 @@ def _added(made: Json) -> str:
 @click.option("--repo", type=FOLDER, default=".", help="The repository. Default: the current folder's.")
 @click.option("--agent", help="The agent for the local chat NAME. Default: the chat's own, or main.")
 @click.option("--session", metavar="ID", help="Give it to this session, and not to the local chat NAME.")
-@click.option("--branch", help="The new branch. Default: berth/NAME.")
-@click.option("--from", "start", default="HEAD", show_default=True, help="Where the branch begins.")
-@click.option("--setup", metavar="SCRIPT", help="Commands to run once in the clone, in a sandbox.")
+@click.option("--branch", help="The branch. Default: berth/NAME.")
+@click.option("--from", "start", help="Where a new branch begins. Default: HEAD.")
+@click.option("--setup", metavar="SCRIPT", help="Commands to run once in the clone, before the first answer.")
 @prints(_added)
 def add_worktree(name: str, repo: Path, **choices: str | None) -> Json:
     """Make a branch, and give a session a private clone of it."""
@@ -84,7 +86,7 @@ def add_worktree(name: str, repo: Path, **choices: str | None) -> Json:
 
 
 @worktree.command("list")
-@prints(table("id", "agent", "chat", "branch", "repository", empty="No worktrees."))
+@prints(table("id", "agent", "chat", "branch", "setup", "repository", empty="No worktrees."))
 def list_worktrees() -> Json:
     """List the worktrees."""
     return call("GET", "worktrees")

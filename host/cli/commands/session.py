@@ -5,6 +5,7 @@ import sys
 import click
 
 from host.cli.client import HostGone
+from host.cli.commands.agent import warn_of_model
 from host.cli.events import all_events, as_line, describe
 from host.cli.output import Json, json_option, limit_option, prints, record, say, table
 from host.cli.visit import call, visiting
@@ -129,4 +130,7 @@ def restart(session_id: str) -> Json:
 def set_provider(session_id: str, provider: str) -> Json:
     """Choose what takes a session's turns. `default` is its agent's provider."""
     body = {"provider": None if provider == "default" else provider}
-    return call("PUT", "sessions", session_id, "provider", body=body)
+    changed = call("PUT", "sessions", session_id, "provider", body=body)
+    if changed["provider"] == "claude-code":
+        warn_of_model(changed["provider"], call("GET", "agents", changed["agent"]))
+    return changed
