@@ -26,7 +26,7 @@ TASKS = 3
 LONGEST_SECONDS = 3600
 MEMORY_SLACK = 1.1
 COUNT_SLACK = 1.25  # a sandbox that is just starting or ending has a few more
-CONFIG = "[webhooks]\nport = 0\n[sessions]\nmax_running = {sandboxes}\nidle_seconds = 3600\n"
+CONFIG = "[webhooks]\nport = 0\n[tasks]\nmin_interval_seconds = 1\n[sessions]\nmax_running = {sandboxes}\nidle_seconds = 3600\n"
 WORD = re.compile(r"\bk\d+\b")
 
 
