@@ -48,6 +48,7 @@ from host.api.endpoint import Endpoint
 from host.api.files import FileApi
 from host.api.folders import FolderApi
 from host.api.history import HistoryApi
+from host.api.imports import ImportApi
 from host.api.markdown import MarkdownApi
 from host.api.openapi import describing
 from host.api.reach import ReachApi
@@ -100,6 +101,7 @@ from host.history.event_log import EventLog
 from host.history.feed import Feed
 from host.history.search import Search
 from host.home import Home
+from host.importing.report import ImportReport
 from host.mcp.servers import McpServers
 from host.parts import Parts
 from host.problems import Problems
@@ -453,6 +455,7 @@ class App:
             parts.make(FileApi),
             parts.make(FolderApi),
             parts.make(HistoryApi),
+            parts.make(ImportApi, carry=self._import_nanoclaw),
             parts.make(MarkdownApi),
             parts.make(ReachApi),
             parts.make(RoomApi),
@@ -461,6 +464,16 @@ class App:
             parts.make(TokenApi, listen=site.listen, serving=self._serving),
         )
         return describing([endpoint for api in apis for endpoint in api.endpoints()])
+
+    async def _import_nanoclaw(self, actor: str, path: str, dry_run: bool) -> ImportReport:
+        """Its parts are loaded only now, since most hosts never need them."""
+        from host.importing import access, agents, history, importer, tasks
+
+        parts = self._parts
+        for kind in (agents.AgentImport, access.AccessImport, history.HistoryImport):
+            parts.make(kind)
+        parts.make(tasks.TaskImport, settings=self._config.tasks, scripts_can_run=self._is_isolated)
+        return await parts.make(importer.Importer, has_channel=self._has_channel).carry(actor, path, dry_run)
 
     def _take_up(self) -> None:
         """Go on with what the last host left."""

@@ -49,6 +49,16 @@ class Client:
         self._connect = connect
         self._headers = dict(headers or {})
 
+    def patient(self) -> "Client":
+        """One that waits for as long as the host takes."""
+
+        def connect() -> http.client.HTTPConnection:
+            connection = self._connect()
+            connection.sock.settimeout(None)
+            return connection
+
+        return Client(connect, self._headers)
+
     def get(self, *path: str, **query: Query) -> Json:
         return self.call("GET", *path, **query)
 

@@ -38,7 +38,7 @@ class Intake:
         return accepted
 
     def _store(self, key: str, incoming: Incoming) -> Accepted:
-        if earlier := self.outcomes.find(key, incoming.account, incoming.platform_message_id):
+        if earlier := self.outcomes.find_repeat(key, incoming):
             return earlier
         name = incoming.chat_name and shorten(incoming.chat_name, MAX_NAME_CHARACTERS)
         chat = self.chats.ensure(key, name, is_group=incoming.is_group)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from host.channels.channel import Incoming
 from host.history.chat_log import ChatLog, Logged
 from host.history.feed import Feed
 from host.routing.engagement import Ruling, Verdict
@@ -11,6 +12,7 @@ from host.storage.database import Database
 
 Outcome = Literal["dispatched", "command", "answer", "ignored", "held", "refused", "expired", "unwired"]
 
+IMPORTED = "(imported)"  # the account of a message that another program received
 KEPT_OF_THE_UNWANTED = 200  # characters: enough to recognise a message, too few to fill a disk with
 
 
@@ -42,6 +44,23 @@ class Outcomes:
             """SELECT n, outcome FROM intake WHERE messaging_group_id = ?1 AND platform_message_id = ?2
                AND (?3 IS NULL OR account = ?3) ORDER BY n DESC""",
             *(chat_id, platform_message_id, account),
+        )
+
+    def find_repeat(self, chat_id: str, incoming: Incoming) -> Accepted | None:
+        """It is not known which bot received an imported message, and a new one may be given the same ids.
+
+        So that counts only while platforms still retry, and only with the same sender and words. In a group the
+        adapter may have taken a mention out of them.
+        """
+        return self.database.one(
+            Accepted,
+            """SELECT n, outcome FROM intake WHERE messaging_group_id = ?1 AND platform_message_id = ?2
+               AND (account = ?3 OR account = ?4 AND EXISTS (
+                   SELECT 1 FROM chat_messages AS m WHERE m.n = intake.n AND sender_id = ?5
+                   AND (text = ?6 OR ?7 AND instr(text, ?6))
+                   AND unixepoch(timestamp) > unixepoch('now', '-7 days')))""",
+            *(chat_id, incoming.platform_message_id, incoming.account, IMPORTED),
+            *(incoming.sender_id, incoming.text, incoming.is_group),
         )
 
     def add(self, logged: Logged, account: str, outcome: Outcome) -> None:

@@ -34,6 +34,13 @@ class Destination:
         )
 
 
+def check_destination(destination: Destination) -> None:
+    if not re.fullmatch(r"[\w][\w.@-]{0,63}", destination.name):
+        raise Invalid("A destination's name is up to 64 letters, digits and _.@-. Give one with --name.")
+    if destination.target == chat_id(AGENT_CHANNEL, destination.agent):
+        raise Invalid("An agent cannot be its own destination.")
+
+
 @dataclass(frozen=True)
 class Destinations:
     """Call its writing methods inside a transaction."""
@@ -57,12 +64,9 @@ class Destinations:
         )
 
     def add(self, destination: Destination) -> None:
-        if not re.fullmatch(r"[\w][\w.@-]{0,63}", destination.name):
-            raise Invalid("A destination's name is up to 64 letters, digits and _.@-. Give one with --name.")
+        check_destination(destination)
         channel, name = split_chat_id(destination.target)
         target = ("agent", name) if channel == AGENT_CHANNEL else ("channel", destination.target)
-        if target == ("agent", destination.agent):
-            raise Invalid("An agent cannot be its own destination.")
         added = self.database.run(
             "INSERT INTO agent_destinations VALUES (?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
             *(destination.agent, destination.name, *target, self.clock.timestamp()),

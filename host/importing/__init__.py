@@ -1,0 +1,1 @@
+"""Bringing a NanoClaw installation into a home."""
