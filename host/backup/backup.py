@@ -25,7 +25,18 @@ SECRETS = ("secrets",)
 DATABASES: tuple[str, ...] = ()  # the host's own, besides central.db
 REPLACED = "replaced"
 LEFT_OUT = (
-    *("berth.sock", "*.lock", ".draft-*", ".scratch-*", "backups", "downloads", "logs", "sandbox", REPLACED),
+    *(
+        "berth.sock",
+        "*.lock",
+        ".draft-*",
+        ".scratch-*",
+        "backups",
+        "downloads",
+        "importing",
+        "logs",
+        "sandbox",
+        REPLACED,
+    ),
     *("central.db*", "files/drafts", "sessions/*/in/inbound.db*", "sessions/*/out/outbound.db*"),
     *(f"{pattern}-*" for pattern in DATABASES),
 )
