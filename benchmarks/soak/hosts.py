@@ -16,7 +16,7 @@ from benchmarks.driver import Driver, running
 from benchmarks.processes import resident_mib
 
 PATIENCE_SECONDS = 600
-DISK_SIZE = "3g"
+DISK_SIZE = "2g"
 
 
 @dataclass(frozen=True)

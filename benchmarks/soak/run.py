@@ -26,7 +26,15 @@ TASKS = 3
 LONGEST_SECONDS = 3600
 MEMORY_SLACK = 1.1
 COUNT_SLACK = 1.25  # a sandbox that is just starting or ending has a few more
-CONFIG = "[webhooks]\nport = 0\n[tasks]\nmin_interval_seconds = 1\n[sessions]\nmax_running = {sandboxes}\nidle_seconds = 3600\n"
+CONFIG = """
+[webhooks]
+port = 0
+[tasks]
+min_interval_seconds = 1
+[sessions]
+max_running = {sandboxes}
+idle_seconds = 3600
+"""
 WORD = re.compile(r"\bk\d+\b")
 
 
@@ -89,8 +97,9 @@ class Soak:
 
     async def do_harm(self, number: int) -> None:
         if self.can_fill and number % 4 == 1:
-            async with filled(self.host.home):
-                await asyncio.sleep(4)
+            async with asyncio.TaskGroup() as group, filled(self.host.home):
+                group.create_task(self.say(f"crush{number}", 10 * self.burst))
+                await asyncio.sleep(8)
             self.faults["full disks"] += 1
         for _ in range(4):
             await asyncio.sleep(self.chance.uniform(0.5, 4))

@@ -130,6 +130,10 @@ class Importer:
             run.tally.warn(
                 f"NanoClaw's .env names no TZ, so its tasks are in this machine's zone, {plan.zone}."
             )
+        if run.tally.carried["messages"]:
+            run.tally.warn(
+                "History older than `messages_days` under [retention], a year by default, will be dropped."
+            )
         for channel in sorted({split_chat_id(chat)[0] for chat, _ in plan.wirings}):
             if not self.has_channel(channel):
                 run.tally.warn(

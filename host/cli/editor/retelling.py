@@ -77,7 +77,7 @@ class Retelling:
         await self._write(text[len(shown) :])
         self._draft = ""
 
-    async def tell(self, kind: str, **fields: object) -> None:
+    async def tell(self, kind: str, /, **fields: object) -> None:
         notification = {"sessionId": self.seat.session, "update": {"sessionUpdate": kind, **fields}}
         await self.editor.session_update(
             self.seat.session, schema.SessionNotification.model_validate(notification).update

@@ -1,12 +1,14 @@
 """One prompt's turn: from its message until that has settled, with the choices on the way."""
 
 import asyncio
+import concurrent.futures
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from acp import schema
 
-from host.cli.chat.conversation import Settled, new_id
+from host.cli.chat.conversation import Conversation, Settled, new_id
 from host.cli.client import Client
 from host.cli.editor.retelling import Retelling, text_block
 from host.cli.output import Json
@@ -41,7 +43,7 @@ class Turn:
         )
         offering = asyncio.create_task(self._offer_approvals())
         try:
-            settled = await asyncio.to_thread(story.conversation.settled, message_id)
+            settled = await _settled(story.conversation, message_id)
         finally:
             offering.cancel()
             await asyncio.wait([offering])
@@ -89,3 +91,18 @@ class Turn:
             if isinstance(outcome, schema.AllowedOutcome) and outcome.option_id in options
             else None
         )
+
+
+def _settled(conversation: Conversation, message_id: str) -> asyncio.Future[Settled]:
+    """It waits in a daemon thread, since the command must end when its editor does, in mid-turn too."""
+    outcome = concurrent.futures.Future[Settled]()
+
+    def wait() -> None:
+        if outcome.set_running_or_notify_cancel():
+            try:
+                outcome.set_result(conversation.settled(message_id))
+            except BerthError as error:
+                outcome.set_exception(error)
+
+    threading.Thread(target=wait, daemon=True).start()
+    return asyncio.wrap_future(outcome)
