@@ -21,7 +21,7 @@ CREATE TABLE block_boundaries (
 CREATE INDEX chat_messages_outside_threads ON chat_messages (messaging_group_id, n) WHERE thread_id IS NULL;
 
 CREATE VIRTUAL TABLE chat_search USING fts5 (
-    text, content = chat_messages, content_rowid = n, tokenize = 'unicode61 remove_diacritics 2'
+    text, content = chat_messages, content_rowid = n, columnsize = 0, tokenize = 'unicode61 remove_diacritics 2'
 );
 INSERT INTO chat_search (chat_search, rank) VALUES ('secure-delete', 1);
 CREATE TRIGGER chat_search_add AFTER INSERT ON chat_messages BEGIN

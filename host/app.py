@@ -167,6 +167,7 @@ from host.upkeep.retention import Retention
 from host.workers import Bell, Workers
 
 DELIVERY_DRAIN_SECONDS = 3.0
+USAGE_RIDE_SECONDS = 0.05
 
 
 class App:
@@ -273,7 +274,7 @@ class App:
 
     def _make_gateway(self) -> None:
         parts, config = self._parts, self._config
-        parts.make(UsageLog, zone=config.timezone)
+        parts.make(UsageLog, zone=config.timezone, ride_seconds=USAGE_RIDE_SECONDS)
         budgets = parts.make(
             Budgets,
             limits=self._budget_of,

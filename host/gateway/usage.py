@@ -66,7 +66,15 @@ class UsageRow:
 
 
 class UsageLog:
-    def __init__(self, database: Database, clock: Clock, zone: Callable[[], str] = lambda: "UTC") -> None:
+    def __init__(
+        self,
+        database: Database,
+        clock: Clock,
+        zone: Callable[[], str] = lambda: "UTC",
+        ride_seconds: float = 0,
+    ) -> None:
+        """A record may wait `ride_seconds` to share the commit of the answer that it paid for."""
+        self._ride_seconds = ride_seconds
         self._zone = zone
         self._database = database
         self._clock = clock
@@ -91,7 +99,7 @@ class UsageLog:
             self._insert(call)
             also()
 
-        written = self._database.write_soon(write)
+        written = self._database.write_soon(write, within=self._ride_seconds)
         written.add_done_callback(log_failure)
         return written
 

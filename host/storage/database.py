@@ -22,6 +22,7 @@ class Database:
         self.path = path
         self.connection = apsw.Connection(str(path), flags=flags, statementcachesize=256)
         self.connection.set_busy_timeout(BUSY_MILLISECONDS)
+        self._is_write_due = False
         self._after_commit: list[Callable[[], None]] = []
         self._queued: list[tuple[Callable[[], Any], asyncio.Future[Any]]] = []
 
@@ -72,20 +73,29 @@ class Database:
         for callback in callbacks:
             callback()
 
-    def write_soon(self, write: Callable[[], T]) -> asyncio.Future[T]:
+    def write_soon(self, write: Callable[[], T], *, within: float = 0) -> asyncio.Future[T]:
         """Run `write` as a transaction, and resolve once it is on disk. For the paths that every message takes.
 
         All that is asked for in one pass of the event loop shares one commit, so the busier the host, the less a
         sync costs each. Nothing else runs between a write and that commit, so nothing sees it unsynced. A write
-        that raises is rolled back alone, and one whose future has been cancelled is not made.
+        that raises is rolled back alone, and one whose future has been cancelled is not made. One that
+        nobody waits for may say `within` how many seconds, and then rides with the next commit.
         """
         loop = asyncio.get_running_loop()
-        if not self._queued:
+        if within:
+            loop.call_later(within, self._write_if_queued, write)
+        elif not self._is_write_due:
+            self._is_write_due = True
             loop.call_soon(self._write_queued)
         self._queued.append((write, loop.create_future()))
         return self._queued[-1][1]
 
+    def _write_if_queued(self, write: Callable[[], object]) -> None:
+        if any(each is write for each, _ in self._queued):
+            self._write_queued()
+
     def _write_queued(self) -> None:
+        self._is_write_due = False
         queued, self._queued = [each for each in self._queued if not each[1].cancelled()], []
         if not queued:
             return
