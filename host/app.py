@@ -76,11 +76,11 @@ from host.delivery.courier import Courier
 from host.delivery.outbox import Outbox
 from host.egress.credentials import Credentials
 from host.egress.fetch import WebFetcher
+from host.egress.forwarding import Forwarder
 from host.egress.gate import Gate
 from host.egress.guard import Guard
 from host.egress.network import Internet
 from host.egress.proxy import Proxy
-from host.egress.relay import Relay
 from host.egress.search import WebSearcher
 from host.folders.errands import Errands
 from host.folders.grounds import Grounds
@@ -343,7 +343,7 @@ class App:
         guard = parts.make(Guard, network=Internet())
         gate = parts.make(Gate, consents=self._consents("egress", allow_always))
         services.briefings += [gate.brief, parts.make(Credentials).brief]
-        parts.make(Relay, consents=self._consents("credential"))
+        parts.make(Forwarder, consents=self._consents("credential"))
         services.tunnels[PROXY_SERVICE] = parts.make(Proxy).serve
         searcher = parts.make(WebSearcher, settings=lambda: self._config.current().web_search)
         services.register_call("web_fetch", WebFetch, parts.make(WebFetcher).fetch)

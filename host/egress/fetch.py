@@ -10,8 +10,8 @@ from agent_runner.protocol.codec import encode
 from agent_runner.protocol.web import MAX_PAGE_BYTES, Page, WebFetch
 from host import __version__
 from host.access.permissions import Permissions
+from host.egress.forwarding import Answer, Ask, Forwarder
 from host.egress.http import Url, header
-from host.egress.relay import Answer, Ask, Relay
 from host.errors import Invalid, Unavailable
 from host.sessions.services import Attendee
 
@@ -34,14 +34,14 @@ CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f]")
 
 @dataclass(frozen=True)
 class WebFetcher:
-    relay: Relay
+    forwarder: Forwarder
     permissions: Permissions
 
     async def fetch(self, attendee: Attendee, arguments: WebFetch) -> str:
         self.permissions.enforce(attendee.session, "web_fetch", encode(arguments))
         url = Url.of(arguments.url if "://" in arguments.url else f"https://{arguments.url.strip()}")
         for _ in range(MAX_REDIRECTS + 1):
-            async with self.relay.request(attendee, Ask(b"GET", url, list(HEADERS))) as answer:
+            async with self.forwarder.request(attendee, Ask(b"GET", url, list(HEADERS))) as answer:
                 location = header(answer.head, b"location")
                 if answer.head.status_code not in REDIRECTS or not location:
                     data, kind = await read_body(answer), header(answer.head, b"content-type")[:200].lower()

@@ -9,8 +9,8 @@ import h11
 from agent_runner.protocol.link import Tunnel, TunnelClosed
 from agent_runner.protocol.pumps import splice
 from host.egress.credentials import SUFFIX
+from host.egress.forwarding import Ask, Forwarder
 from host.egress.http import Peer, Url, end_to_end
-from host.egress.relay import Ask, Relay
 from host.errors import BerthError, Forbidden, Invalid, NotFound
 from host.sessions.services import Attendee, while_open
 
@@ -19,7 +19,7 @@ STATUSES = ((Invalid, 400), (Forbidden, 403), (NotFound, 404))
 
 @dataclass(frozen=True)
 class Proxy:
-    relay: Relay
+    forwarder: Forwarder
 
     async def serve(self, attendee: Attendee, tunnel: Tunnel) -> None:
         client = Peer(h11.Connection(h11.SERVER), tunnel.read, tunnel.write)
@@ -40,7 +40,7 @@ class Proxy:
         target = Url.of(f"https://{request.target.decode()}").target
         if target.host.endswith(SUFFIX):
             raise Invalid(f"Use plain http://{target.host}/. Berth itself speaks TLS to the service.")
-        reader, writer = await while_open(tunnel, self.relay.gate.connect(attendee, target, tls=False))
+        reader, writer = await while_open(tunnel, self.forwarder.gate.connect(attendee, target, tls=False))
         try:
             await client.send(h11.Response(status_code=200, headers=[], reason=b"Connected"))
             writer.write(client.connection.trailing_data[0])
@@ -52,7 +52,7 @@ class Proxy:
         if client.connection.they_are_waiting_for_100_continue:
             await client.send(h11.InformationalResponse(status_code=100, headers=[]))
         ask = Ask(request.method, Url.of(request.target.decode()), list(request.headers), client.body())
-        async with self.relay.request(attendee, ask) as answer:
+        async with self.forwarder.request(attendee, ask) as answer:
             headers = [*end_to_end(answer.head.headers), (b"connection", b"close")]
             await client.send(
                 h11.Response(status_code=answer.head.status_code, headers=headers, reason=answer.head.reason)

@@ -14,9 +14,9 @@ from agent_runner.protocol.web import MAX_RESULTS, WebSearch
 from host.access.permissions import Permissions
 from host.audit import Audit
 from host.egress.fetch import USER_AGENT, read_body
+from host.egress.forwarding import Answer
 from host.egress.guard import Guard
 from host.egress.http import Headers, Url, talking_to
-from host.egress.relay import Answer
 from host.egress.settings import SearchSettings
 from host.errors import Forbidden, Invalid, Unavailable
 from host.literals import shorten

@@ -53,7 +53,7 @@ class Answer:
 
 
 @dataclass(frozen=True)
-class Relay:
+class Forwarder:
     gate: Gate
     credentials: Credentials
     secrets: Secrets
