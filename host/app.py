@@ -103,6 +103,8 @@ from host.home import Home
 from host.mcp.servers import McpServers
 from host.parts import Parts
 from host.problems import Problems
+from host.relay.uplink.enrollment import Enrollments
+from host.relay.uplink.uplink import Uplink
 from host.requests.desk import Desk
 from host.requests.history import HistoryRequests
 from host.requests.mcp_servers import McpServerRequests
@@ -223,6 +225,7 @@ class App:
             parts.make(Workers, name="approval", bell=self._approval_bell, work=parts[Approvals].carry_out),
             parts[Hub],
             parts[Site],
+            parts[Uplink],
         )
         try:
             async with asyncio.TaskGroup() as group:
@@ -442,6 +445,7 @@ class App:
         site = parts.make(
             Site, settings=lambda: self._config.current().console, endpoints=lambda: self.endpoints
         )
+        parts.make(Enrollments)
         apis = (
             parts.make(AccessApi),
             parts.make(AdminApi),
@@ -459,6 +463,7 @@ class App:
             parts.make(SkillApi),
             parts.make(TaskApi),
             parts.make(TokenApi, listen=site.listen, serving=self._serving),
+            parts.make(Uplink, routes=lambda: self.endpoints),
         )
         return describing([endpoint for api in apis for endpoint in api.endpoints()])
 
@@ -480,6 +485,7 @@ class App:
         reconsider(parts[Approvals])
         parts[Scheduler].reconsider()
         parts[Database].after_commit(lambda: parts[Logins].reconsider(everybody=True))
+        parts[Database].after_commit(parts[Uplink].reconsider)
         parts[Database].after_commit(lambda: self._direct_bell.ring(*parts[Hub].connections))
 
     def _consents(self, action: str, always: Callable[[str, str], None] | None = None) -> Consents:

@@ -138,6 +138,7 @@ class WebRequest:
     query: Mapping[str, str]
     headers: Mapping[str, str]  # by lower-case name
     body: bytes
+    waited: float = 0  # seconds for which a relay kept it, which do not count towards its signature's age
 
 
 @dataclass(frozen=True)

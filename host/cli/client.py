@@ -4,7 +4,7 @@ import contextlib
 import http.client
 import json
 import socket
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import BinaryIO
 from urllib.parse import quote, urlencode
 
@@ -20,6 +20,22 @@ Query = str | bool | int | float | None
 
 class HostGone(BerthError):
     """The host did not answer, or stopped in mid-answer."""
+
+
+class Queued(BerthError):
+    """A remote host cannot be reached now, and will get the request later. It is no failure."""
+
+    def __init__(self, message: str, request_id: str, state: str) -> None:
+        super().__init__(message)
+        self.request_id = request_id
+        self.state = state
+
+
+def target_of(path: Sequence[str], query: Mapping[str, Query]) -> str:
+    url = "/v1/" + "/".join(quote(part, safe="", errors="replace") for part in path)
+    if given := {key: value for key, value in query.items() if value is not None}:
+        url += f"?{urlencode(given, errors='replace')}"
+    return url
 
 
 def dial(home: Home) -> http.client.HTTPConnection:
@@ -84,11 +100,9 @@ class Client:
 
     @contextlib.contextmanager
     def _request(
-        self, method: str, path: tuple[str, ...], query: dict[str, Query], body: bytes | None
+        self, method: str, path: Sequence[str], query: Mapping[str, Query], body: bytes | None
     ) -> Iterator[http.client.HTTPResponse]:
-        url = "/v1/" + "/".join(quote(part, safe="", errors="replace") for part in path)
-        if given := {key: value for key, value in query.items() if value is not None}:
-            url += f"?{urlencode(given, errors='replace')}"
+        url = target_of(path, query)
         with contextlib.closing(self._connect()) as connection:
             with _losing_the_host():
                 with contextlib.suppress(BrokenPipeError):  # the host may refuse before it has read all
@@ -98,11 +112,11 @@ class Client:
                 response = connection.getresponse()
             with response:
                 if response.status >= 400:
-                    raise BerthError(_complaint(response))
+                    raise BerthError(complaint(response))
                 yield response
 
 
-def _complaint(response: http.client.HTTPResponse) -> str:
+def complaint(response: http.client.HTTPResponse) -> str:
     try:
         return str(json.loads(response.read())["error"])
     except (ValueError, KeyError, OSError, http.client.HTTPException):

@@ -22,6 +22,8 @@ from host.cli.commands import (
     logs,
     people,
     reach,
+    relay,
+    remote,
     rooms,
     secret,
     serve,
@@ -61,6 +63,8 @@ COMMANDS = (
     reach.credential,
     reach.egress,
     reach.permission,
+    relay.relay,
+    remote.remote,
     rooms.destination,
     rooms.room,
     rooms.wiring,
@@ -81,8 +85,9 @@ COMMANDS = (
 @click.option(
     "--as", "acting_as", metavar="USER", help="Call the host with this user's authority, not the owner's."
 )
+@click.option("--remote", "remote_name", metavar="NAME", help="Call this machine, through its relay.")
 @click.pass_context
-def berth(context: click.Context, acting_as: str | None) -> None:
+def berth(context: click.Context, acting_as: str | None, remote_name: str | None) -> None:
     """Connect chats to AI agents that run in sandboxes. With no command, start a chat.
 
     Data lives in BERTH_HOME. The exit status is 0, 1 for a failure, or 2 for misuse.
@@ -90,6 +95,12 @@ def berth(context: click.Context, acting_as: str | None) -> None:
     if acting_as and context.invoked_subcommand in ("doctor", "logs", "secret", "serve", "setup", "status"):
         raise click.UsageError(
             f"`{context.invoked_subcommand}` is for whoever owns the home, and takes no --as."
+        )
+    if remote_name is not None and acting_as:
+        raise click.UsageError("--as does not go through a relay. The host chose your user when it enrolled.")
+    if remote_name is not None and context.invoked_subcommand in ("doctor", "secret", "setup"):
+        raise click.UsageError(
+            f"`berth {context.invoked_subcommand}` works on the machine where it runs, and takes no --remote."
         )
     if context.invoked_subcommand is None:
         context.invoke(chat.chat)

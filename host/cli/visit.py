@@ -13,11 +13,12 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from typing import Protocol
 
 import click
 
-from host.cli.client import Client, HostGone, Query, dial
-from host.cli.output import Json, warn
+from host.cli.client import Client, HostGone, Query, Queued, dial
+from host.cli.output import Json, say, warn
 from host.errors import BerthError
 from host.home import Home
 
@@ -27,11 +28,37 @@ FINISH_SECONDS = 30
 PAUSE_SECONDS = 0.05
 
 
+def remote_name() -> str | None:
+    context = click.get_current_context(silent=True)
+    return context.find_root().params["remote_name"] if context else None
+
+
 def current_home() -> Home:
+    """For a command that works on this machine's own files, and so makes no sense with --remote."""
+    if remote_name() is not None:
+        command = click.get_current_context().command_path
+        raise click.UsageError(f"`{command}` works on the machine where it runs, and takes no --remote.")
     return Home.from_environment(os.environ)
 
 
-class Visit:
+class Visit(Protocol):
+    """A host as a command sees it: that of this home, or one behind a relay."""
+
+    home: Home
+
+    @property
+    def client(self) -> Client: ...
+    @property
+    def is_hosting(self) -> bool: ...
+    def join(self) -> None: ...
+    def rejoin(self) -> None: ...
+    def problems(self) -> list[str]: ...
+    def has_tasks_waiting(self) -> bool: ...
+    def let_work_finish(self) -> None: ...
+    def leave(self) -> None: ...
+
+
+class HomeVisit:
     def __init__(self, home: Home, *, serving: bool, acting_as: str | None = None) -> None:
         """With `serving`, only a host that answers messages will do."""
         self.home = home
@@ -137,12 +164,21 @@ class Visit:
 
 @contextlib.contextmanager
 def visiting(*, serving: bool = False) -> Iterator[Visit]:
-    visit = Visit(
-        current_home(), serving=serving, acting_as=click.get_current_context().find_root().params["acting_as"]
-    )
+    context = click.get_current_context()
+    if (name := remote_name()) is not None:
+        from host.cli.remote.visit import RemoteVisit
+
+        visit: Visit = RemoteVisit(Home.from_environment(os.environ), name)
+    else:
+        visit = HomeVisit(current_home(), serving=serving, acting_as=context.find_root().params["acting_as"])
     try:
         visit.join()
         yield visit
+    except Queued as queued:
+        warn(str(queued))
+        if context.params.get("as_json"):
+            say(json.dumps({"request": queued.request_id, "state": queued.state}, indent=2))
+        context.exit(0)
     finally:
         visit.leave()
 

@@ -117,7 +117,7 @@ async def _add_headers(request: web.Request, response: web.StreamResponse) -> No
     response.headers.update(HEADERS)
 
 
-def static_routes() -> list[web.RouteDef]:
+def static_routes(folder: Path = STATIC) -> list[web.RouteDef]:
     """A route for each file, so that no path from a request ever meets the disk."""
 
     def route(path: Path) -> web.RouteDef:
@@ -125,6 +125,6 @@ def static_routes() -> list[web.RouteDef]:
             return web.Response(body=body, content_type=TYPES[path.suffix], charset="utf-8")
 
         body = path.read_bytes()
-        return web.get(f"/{path.relative_to(STATIC).as_posix().removesuffix('index.html')}", serve)
+        return web.get(f"/{path.relative_to(folder).as_posix().removesuffix('index.html')}", serve)
 
-    return [route(path) for path in STATIC.rglob("*") if path.suffix in TYPES]
+    return [route(path) for path in folder.rglob("*") if path.suffix in TYPES]

@@ -119,7 +119,11 @@ class WebhookAdapter(Adapter[WebhookSettings]):
             return None
         expected = self._signature(event_id, sent, request.body)
         is_signed = any(_same(each, expected) for each in headers.get("webhook-signature", "").split())
-        return event_id if is_signed and abs(time.time() - int(sent)) <= TOLERANCE_SECONDS else None
+        return (
+            event_id
+            if is_signed and abs(time.time() - request.waited - int(sent)) <= TOLERANCE_SECONDS
+            else None
+        )
 
     def _signature(self, event_id: str, sent: str, body: bytes) -> str:
         """As in the Standard Webhooks specification."""

@@ -21,6 +21,7 @@ from pathlib import Path
 PRELOADED = (
     "host.cli.root",
     "host.lifetime",
+    "host.relay.service.serving",
     "host.gateway.remote.model",
     "pydantic_ai.models.anthropic",
     "host.gateway.remote.chat_completions",
@@ -31,10 +32,12 @@ PRELOADED = (
 class Forked:
     """As much of Popen as the tests use."""
 
-    def __init__(self, environment, output):
+    def __init__(self, environment, output, arguments=("serve",)):
         self._line, far = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with far:
-            socket.send_fds(_parent(), [json.dumps(environment).encode()], [far.fileno(), output.fileno()])
+            socket.send_fds(
+                _parent(), [json.dumps([environment, arguments]).encode()], [far.fileno(), output.fileno()]
+            )
         self.pid, self.returncode = int(self._line.recv(32)), None
 
     def poll(self, seconds=0):
@@ -94,7 +97,8 @@ def _fork_on_request():
         os._exit(0)
     os.close(line)
     os.environ.clear()
-    os.environ.update(json.loads(environment))
+    variables, sys.argv[1:] = json.loads(environment)
+    os.environ.update(variables)
 
 
 if __name__ == "__main__":
@@ -107,5 +111,4 @@ if __name__ == "__main__":
     gc.freeze()
     _fork_on_request()
     time.tzset()
-    sys.argv[1:] = ["serve"]
     main()

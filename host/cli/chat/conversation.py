@@ -1,5 +1,6 @@
 """One local chat, as a client sees it. It outlasts a restart of the host without losing or repeating."""
 
+import hashlib
 import os
 import re
 import threading
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from agent_runner.protocol.messages import MAX_FILE_BYTES, MIB, is_file_name
-from host.cli.client import HostGone
+from host.cli.client import HostGone, Queued
 from host.cli.output import Json
 from host.cli.visit import Visit
 from host.errors import Invalid, TooLarge
@@ -90,7 +91,10 @@ class Conversation:
         )
 
     def latest(self, count: int) -> list[Message]:
-        page = self._insist(lambda: self._client.get("chats", self.name, "messages", last=count))
+        try:
+            page = self._client.get("chats", self.name, "messages", last=count)
+        except HostGone:
+            return []  # one can write all the same, and `follow` catches up
         return [Message(**_fields(Message, message)) for message in page["messages"]]
 
     def settled(self, message_id: str) -> Settled:
@@ -137,7 +141,10 @@ class Conversation:
             data = file.read(MAX_FILE_BYTES + 1)
         if len(data) > MAX_FILE_BYTES:
             raise TooLarge(f"The file {path} is over the limit of {MAX_FILE_BYTES // MIB} MiB.")
-        stored = self._insist(lambda: self._client.call("POST", "files", body=data, name=path.name))
+        try:
+            stored = self._insist(lambda: self._client.call("POST", "files", body=data, name=path.name))
+        except Queued:  # it keeps its place before the message, and a file's id is its hash
+            return {"id": hashlib.sha256(data).hexdigest(), "name": path.name}
         return {"id": stored["id"], "name": stored["name"]}
 
     def _insist(self, action: Callable[[], T]) -> T:

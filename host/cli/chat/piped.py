@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from host.cli.chat.conversation import Conversation, Live, Message, Settled, new_id
-from host.cli.client import HostGone
+from host.cli.client import HostGone, Queued
 from host.cli.output import say, show, warn
 from host.errors import BerthError
 
@@ -16,6 +16,8 @@ def exchange_lines(conversation: Conversation, lines: Iterable[str]) -> bool:
         try:
             if line.strip() and not exchange(conversation, line):
                 all_answered = False
+        except Queued as queued:
+            warn(f"Line {number}: {queued}")
         except HostGone:
             raise
         except BerthError as error:

@@ -17,6 +17,7 @@ from prompt_toolkit.patch_stdout import patch_stdout
 
 from host.cli.chat.conversation import Conversation, Live, Message, new_id
 from host.cli.chat.markdown import render
+from host.cli.client import HostGone, Queued
 from host.cli.output import inert
 from host.errors import BerthError
 
@@ -58,7 +59,8 @@ class Terminal:
 
     def run(self) -> None:
         recent = self._conversation.latest(RECENT_MESSAGES)
-        self._greet()
+        with contextlib.suppress(HostGone):  # `_follow` says so
+            self._greet()
         for message in recent:
             self._show(message)
             if message.direction == "in":
@@ -69,6 +71,8 @@ class Terminal:
             for line in self._lines():
                 try:
                     self._submit(line)
+                except Queued as queued:
+                    print(dim(str(queued)), end="\n\n")
                 except (BerthError, OSError, ValueError) as error:
                     print(click.style(inert(f"Error: {error}"), fg="red"))
             self._leaving = True

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from host.cli.client import Queued
 from host.cli.lines import MAX_LINE_CHARACTERS, lines, piped_text
 from host.cli.output import json_option, options, warn
 from host.cli.visit import visiting
@@ -88,7 +89,8 @@ def conversation(
             sender and sender.removeprefix("local:"),
         )
         if agent:
-            visit.client.call("PUT", "chats", talk.name, body={"agent": agent})
+            with contextlib.suppress(Queued):  # it keeps its place before the messages
+                visit.client.call("PUT", "chats", talk.name, body={"agent": agent})
         try:
             yield talk
         finally:

@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from host.cli.output import Json, inert, prints, say, table
-from host.cli.visit import call, visiting
+from host.cli.visit import call, current_home, visiting
 
 FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 
@@ -23,6 +23,7 @@ def mount() -> None:
 @prints(lambda made: f"{made['agent']} has {made['path']} as {made['target']} from its next message.")
 def add_mount(folder: Path, agent: str, name: str | None, writable: bool) -> Json:
     """Mount a folder that lies under one of the `mount_roots` in config.toml."""
+    current_home()  # refuses --remote, since the folder is one of this machine
     name = name or "-".join(folder.name.lstrip(".").split())
     return call(
         "POST", "agents", agent, "mounts", body={"name": name, "path": str(folder), "writable": writable}
@@ -79,6 +80,7 @@ def _added(made: Json) -> str:
 @prints(_added)
 def add_worktree(name: str, repo: Path, **choices: str | None) -> Json:
     """Make a branch, and give a session a private clone of it."""
+    current_home()  # refuses --remote, since the repository is one of this machine
     with visiting(serving=True) as visit:  # on a first run, only a host that serves picks a sandbox
         return visit.client.post("worktrees", body={"name": name, "repository": str(repo), **choices})
 

@@ -2,7 +2,7 @@ import click
 
 from host.cli.client import Client, HostGone, dial
 from host.cli.output import Json, aligned, json_option, say, show
-from host.cli.visit import current_home
+from host.cli.visit import call, current_home, remote_name
 
 
 @click.command()
@@ -12,14 +12,17 @@ def status(as_json: bool) -> None:
 
     It fails if no host is running, and starts none.
     """
-    home = current_home()
     try:
-        state = Client(lambda: dial(home)).get("status")
+        if (where := remote_name()) is not None:
+            state = call("GET", "status")
+        else:
+            where = str((home := current_home()).root)
+            state = Client(lambda: dial(home)).get("status")
     except HostGone:
         if as_json:
             say('{"running": false}')
         raise
-    show({"running": True, "home": str(home.root), **state}, _render, as_json=as_json)
+    show({"running": True, "home": where, **state}, _render, as_json=as_json)
 
 
 def _render(state: Json) -> str:

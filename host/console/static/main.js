@@ -40,7 +40,9 @@ let shown = new AbortController(); // one page
 function welcome(fault) {
   [visit, shown].forEach((each) => each.abort());
   const advice = h("p.faint", "Run this on the host. It prints a link that logs you in, once. An owner can also make one for you.");
-  const content = [brand(), h("h1", "Log in"), h("p.fault", { role: "alert" }, fault), advice, h("pre", "berth console")];
+  const machine = location.pathname.match(/^\/machines\/([^/]+)\/$/)?.[1]; // behind a relay
+  const ways = machine ? [h("a.button", { href: "/" }, "Use your password"), h("pre", `berth --remote ${machine} console`)] : [advice, h("pre", "berth console")];
+  const content = [brand(), h("h1", "Log in"), h("p.fault", { role: "alert" }, fault), ways];
   fill(document.body, h("main.welcome", h("div.card.stack", content)));
 }
 

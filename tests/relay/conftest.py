@@ -1,0 +1,61 @@
+"""One relay, two hosts and a client, each a process of its own. A test that stops one starts it again."""
+
+import pytest
+
+from tests.support.host import Host
+from tests.support.relay import Relay, connected
+
+
+@pytest.fixture(scope="package")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("relay")
+
+
+@pytest.fixture(scope="package")
+def relay(folder):
+    with Relay(folder / "relay") as relay:
+        relay.add_account("ada")
+        relay.add_account("bob")
+        yield relay
+
+
+@pytest.fixture(scope="package")
+def _attic(folder, relay):
+    with Host(folder / "attic", config="[webhooks]\nport = 0\n") as host:
+        relay.enroll(host, "attic", "ada")
+        yield host
+
+
+@pytest.fixture
+def attic(_attic):
+    """Ada's machine."""
+    connected(_attic)
+    return _attic
+
+
+@pytest.fixture(scope="package")
+def _barn(folder, relay):
+    with Host(folder / "barn") as host:
+        yield host
+
+
+@pytest.fixture
+def barn(relay, _barn):
+    """Bob's machine, freshly enrolled."""
+    relay.enroll(_barn, "barn", "bob")
+    return _barn
+
+
+@pytest.fixture(scope="package")
+def client(folder, relay, _attic):
+    return relay.client(folder / "client", "attic", "ada")
+
+
+@pytest.fixture
+def ada(relay):
+    return relay.tokens("ada").access_token
+
+
+@pytest.fixture
+def bob(relay):
+    return relay.tokens("bob").access_token
