@@ -47,8 +47,9 @@ CAN_WAIT = (
     ("POST approvals/*/decision", Handling(Priority.DECISION, Once.ATOMIC)),
     ("POST tasks/*/cancel", Handling(Priority.CANCELLATION, Once.ATOMIC)),
     (MESSAGES, Handling(Priority.MESSAGE, Once.REPEATABLE)),
-    # A message needs its chat's agent and its files to be there first, so they keep their place in its line.
-    ("PUT chats/*", Handling(Priority.MESSAGE, Once.ATOMIC)),
+    # Any message, even a /stop, would wire a new chat to the agent `main`, so none may overtake this.
+    ("PUT chats/*", Handling(Priority.DECISION, Once.ATOMIC)),
+    # A file keeps its place before its message.
     ("POST files", Handling(Priority.MESSAGE, Once.BY_CONTENT)),
     ("POST (tasks|tasks/*/(pause|resume|runs))|PATCH tasks/*", Handling(Priority.CONTROL, Once.ATOMIC)),
     ("(POST|DELETE) roles|POST (users|rooms)|PATCH rooms/*", Handling(Priority.CONTROL, Once.ATOMIC)),

@@ -1,3 +1,4 @@
+import hmac
 import json
 import time
 
@@ -111,7 +112,8 @@ def test_every_route_that_can_wait_is_carried_out(relay, attic, ada):
 
     task = call("POST", "tasks", {"prompt": "hourly", "every": "1h", "chat": "chores"})["id"]
     call("PATCH", f"tasks/{task}", {"prompt": "changed"})
-    session = call("POST", f"tasks/{task}/runs")["session"]
+    call("POST", f"tasks/{task}/runs")
+    session = attic.ok("POST", "/v1/conversations", {"agent": "main"})["session"]
     for step in ("pause", "resume", "cancel"):
         call("POST", f"tasks/{task}/{step}")
     call("POST", "users", {"id": "kim"})
@@ -142,7 +144,11 @@ def test_the_buffer_has_a_cap_and_an_expiry_and_webhooks_wait_in_it(relay, attic
     assert relay.ask(None, "GET", path)[0] == 405
     assert relay.ask(None, "POST", "/webhooks/attic/ci", b"{}")[0] == 404
 
+    as_github = {"X-Hub-Signature-256": f"sha256={hmac.digest(SECRET.encode(), b'{}', 'sha256').hex()}"}
+    assert relay.ask(None, "POST", path, b"{}", as_github | {"X-GitHub-Event": "ping"})[0] == 202
+
     go_offline(relay, attic, ada)
+    assert say("c0", "x" * 2_000_000) == 413
     assert [say("c1", "x" * 1_048_000), say("c2", "y" * 1000), say("c3", "/stop " + " " * 1000)] == [
         202,
         429,

@@ -89,7 +89,7 @@ def conversation(
             sender and sender.removeprefix("local:"),
         )
         if agent:
-            with contextlib.suppress(Queued):  # it keeps its place before the messages
+            with contextlib.suppress(Queued):  # no message overtakes it
                 visit.client.call("PUT", "chats", talk.name, body={"agent": agent})
         try:
             yield talk

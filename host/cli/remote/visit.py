@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 
+from agent_runner.protocol.messages import AGENT_CHANNEL
 from host.cli.client import Client, HostGone, Query, complaint, target_of
 from host.cli.output import Json, warn
 from host.cli.remote.cache import Cache
@@ -120,7 +121,7 @@ class RemoteVisit:
             client.get("sessions", session["id"])
             client.get("sessions", session["id"], "activity", limit=5)
             client.get("sessions", session["id"], "events", last=SYNCED_ITEMS)
-            if session["chat"]:
+            if session["chat"] and not session["chat"].startswith(f"{AGENT_CHANNEL}:"):
                 client.get("rooms", session["chat"], "messages", last=SYNCED_ITEMS)
 
     def problems(self) -> list[str]:

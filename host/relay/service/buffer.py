@@ -8,7 +8,7 @@ from typing import Literal
 
 from agent_runner.protocol.messages import timestamp
 from host.clock import Clock
-from host.errors import Conflict, TooOften
+from host.errors import Conflict, TooLarge, TooOften
 from host.relay.terms import KEEP_SECONDS, REMEMBER_SECONDS, Priority
 from host.storage.database import Database
 
@@ -17,6 +17,7 @@ State = Literal["queued", "delivered", "expired"]
 API_LANE = ""
 MAX_QUEUED = 10_000  # for each machine, and as many webhooks again
 RESERVE = 1.1  # decisions and cancellations still fit when messages have filled the buffer
+MAX_REFUSAL_BYTES = 16_384
 ANSWER_SECONDS = 3600  # after that, only a refusal's text is kept
 
 
@@ -91,7 +92,7 @@ class Buffer:
         self.database.run(
             """UPDATE requests SET state = 'delivered', status = ?, answer = ?, headers = NULL, body = NULL
                WHERE machine_id = ? AND id = ?""",
-            *(status, answer, machine_id, request_id),
+            *(status, answer if status < 400 else answer[:MAX_REFUSAL_BYTES], machine_id, request_id),
         )
 
     def fate(self, machine_id: str, request_id: str) -> Fate | None:
@@ -126,6 +127,10 @@ class Buffer:
 
     def _require_room(self, machine_id: str, lane: str, size: int, share: float) -> None:
         """Webhooks, which the relay cannot check, have room of their own, and never crowd the owner out."""
+        if size > self.max_bytes:  # it would never fit, and would hold up all behind it in its client
+            raise TooLarge(
+                f"The request is larger than the relay's whole buffer of {self.max_bytes >> 20} MiB."
+            )
         self._expire()
         ((count, used),) = self.database.all(
             lambda *row: row,
@@ -148,7 +153,7 @@ def _view(
     refusal: bytes | None,
     received_at: float,
 ) -> RequestView:
-    error = refusal[:2000].decode(errors="replace") if refusal else None
+    error = refusal.decode(errors="replace") if refusal else None
     with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):  # a webhook's is plain text
         error = error and str(json.loads(error)["error"])
     return RequestView(
