@@ -14,6 +14,7 @@ from agent_runner.protocol.calls import PROXY_SERVICE, Permit
 from agent_runner.protocol.messages import AGENT_CHANNEL
 from agent_runner.protocol.passthrough import TERMS_CALL, TermsWanted
 from agent_runner.protocol.web import WebFetch, WebSearch
+from agent_runner.protocol.worktree import SETUP_CALL, SetupEnded
 from host.access.approvals import TIMER as APPROVAL_TIMER
 from host.access.approvals import Approvals
 from host.access.consents import Consents
@@ -48,13 +49,16 @@ from host.api.endpoint import Endpoint
 from host.api.files import FileApi
 from host.api.folders import FolderApi
 from host.api.history import HistoryApi
+from host.api.imports import ImportApi
 from host.api.markdown import MarkdownApi
+from host.api.monitoring import MonitoringApi
 from host.api.openapi import describing
 from host.api.reach import ReachApi
 from host.api.rooms import RoomApi
 from host.api.skills import SkillApi
 from host.api.tasks import TaskApi
 from host.api.tokens import TokenApi
+from host.api.upkeep import UpkeepApi
 from host.audit import TIMER as AUDIT_TIMER
 from host.audit import Audit
 from host.channels.adapter import Traits
@@ -86,6 +90,7 @@ from host.folders.errands import Errands
 from host.folders.grounds import Grounds
 from host.folders.mounts import Mounts
 from host.folders.records import WorktreeRecords
+from host.folders.setups import Setups
 from host.folders.worktrees import Worktrees
 from host.gateway.budgets import Budgets
 from host.gateway.gateway import Gateway
@@ -100,6 +105,7 @@ from host.history.event_log import EventLog
 from host.history.feed import Feed
 from host.history.search import Search
 from host.home import Home
+from host.importing.report import ImportReport
 from host.mcp.servers import McpServers
 from host.parts import Parts
 from host.problems import Problems
@@ -156,6 +162,10 @@ from host.skills.shelf import Shelf
 from host.storage.database import Database
 from host.storage.files import FileStore
 from host.timers import Timed, Timers
+from host.upkeep.disk import Disk
+from host.upkeep.erasure import Erasure
+from host.upkeep.removal import Removal
+from host.upkeep.retention import Retention
 from host.workers import Bell, Workers
 
 DELIVERY_DRAIN_SECONDS = 3.0
@@ -186,6 +196,7 @@ class App:
         self._serving = serving
         self._session_bell, self._chat_bell, self._timer_bell = Bell(), Bell(), Bell()
         self._approval_bell, self._direct_bell, self._budget_bell = Bell(), Bell(), Bell()
+        self._disk_bell, self._retention_bell = Bell(), Bell()
         self._channels: dict[str, Channel] = {LOCAL: LocalChannel()}
         self._timed: dict[str, Timed] = {}
         self.feed = self._parts.make(Feed)
@@ -200,6 +211,7 @@ class App:
         self._make_supervisor()
         self._make_routing()
         self._make_delivery()
+        self._make_upkeep()
         self._make_admin()
         self._make_chat_commands()
         self.endpoints = self._make_api()
@@ -223,6 +235,8 @@ class App:
             ),
             parts.make(Workers, name="budget", bell=self._budget_bell, work=parts[Overdrafts].watch),
             parts.make(Workers, name="approval", bell=self._approval_bell, work=parts[Approvals].carry_out),
+            parts.make(Workers, name="disk", bell=self._disk_bell, work=parts[Disk].serve),
+            parts.make(Workers, name="retention", bell=self._retention_bell, work=parts[Retention].serve),
             parts[Hub],
             parts[Site],
             parts[Uplink],
@@ -360,6 +374,7 @@ class App:
         parts.make(WorktreeRecords, root=parts[Home].worktrees)
         parts.make(Mounts, roots=lambda: self._config.current().mount_roots, isolated=self._is_isolated)
         parts.make(Grounds)
+        parts[Services].register_call(SETUP_CALL, SetupEnded, parts.make(Setups).ended)
 
     def _make_supervisor(self) -> None:
         parts = self._parts
@@ -412,6 +427,14 @@ class App:
             note_stall=hub.note_stall,
         )
 
+    def _make_upkeep(self) -> None:
+        parts = self._parts
+        parts.make(Removal)
+        parts.make(Erasure, elsewhere=(), on_access_change=self._on_access_change)
+        parts.make(Retention, settings=lambda: self._config.current().retention)
+        parts.make(Disk)
+        self.feed.tap(lambda _, live: self._disk_bell.ring("disk") if live.event == "typing" else None)
+
     def _make_admin(self) -> None:
         parts, config_path = self._parts, self._parts[Home].config
         parts.make(Errands)
@@ -457,7 +480,10 @@ class App:
             parts.make(FileApi),
             parts.make(FolderApi),
             parts.make(HistoryApi),
+            parts.make(ImportApi, carry=self._import_nanoclaw),
             parts.make(MarkdownApi),
+            parts.make(MonitoringApi),
+            parts.make(UpkeepApi),
             parts.make(ReachApi),
             parts.make(RoomApi),
             parts.make(SkillApi),
@@ -466,6 +492,16 @@ class App:
             parts.make(Uplink, routes=lambda: self.endpoints),
         )
         return describing([endpoint for api in apis for endpoint in api.endpoints()])
+
+    async def _import_nanoclaw(self, actor: str, path: str, dry_run: bool) -> ImportReport:
+        """Its parts are loaded only now, since most hosts never need them."""
+        from host.importing import access, agents, history, importer, tasks
+
+        parts = self._parts
+        for kind in (agents.AgentImport, access.AccessImport, history.HistoryImport):
+            parts.make(kind)
+        parts.make(tasks.TaskImport, settings=self._config.tasks, scripts_can_run=self._is_isolated)
+        return await parts.make(importer.Importer, has_channel=self._has_channel).carry(actor, path, dry_run)
 
     def _take_up(self) -> None:
         """Go on with what the last host left."""
@@ -479,6 +515,8 @@ class App:
         self._chat_bell.ring(*parts[Outbox].waiting_chats())
         self._approval_bell.ring(*(approval.id for approval in parts[Approvals].open()))
         self._timer_bell.ring(*self._timed)
+        self._disk_bell.ring("disk")
+        self._retention_bell.ring("retention")
 
     def _on_access_change(self) -> None:
         parts = self._parts

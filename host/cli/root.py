@@ -19,6 +19,7 @@ from host.cli.commands import (
     delivery,
     doctor,
     folders,
+    imports,
     logs,
     people,
     reach,
@@ -27,15 +28,18 @@ from host.cli.commands import (
     rooms,
     secret,
     serve,
+    service,
     session,
     setup,
     skill,
     status,
     task,
+    upkeep,
 )
 from host.cli.output import warn
 from host.errors import BerthError
 
+ON_THE_HOME = ("backup", "doctor", "logs", "restore", "secret", "serve", "service", "setup", "status")
 COMMANDS = (
     acp.acp,
     agent.agent,
@@ -55,6 +59,7 @@ COMMANDS = (
     doctor.doctor,
     folders.mount,
     folders.worktree,
+    imports.import_,
     logs.logs,
     people.member,
     people.pair,
@@ -75,6 +80,11 @@ COMMANDS = (
     skill.skill,
     status.status,
     task.task,
+    service.completion,
+    service.service,
+    upkeep.backup,
+    upkeep.prune,
+    upkeep.restore,
 )
 
 
@@ -92,7 +102,7 @@ def berth(context: click.Context, acting_as: str | None, remote_name: str | None
 
     Data lives in BERTH_HOME. The exit status is 0, 1 for a failure, or 2 for misuse.
     """
-    if acting_as and context.invoked_subcommand in ("doctor", "logs", "secret", "serve", "setup", "status"):
+    if acting_as and context.invoked_subcommand in ON_THE_HOME:
         raise click.UsageError(
             f"`{context.invoked_subcommand}` is for whoever owns the home, and takes no --as."
         )

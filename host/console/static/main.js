@@ -12,7 +12,7 @@ import { people } from "./pages/people.js";
 import { tasks } from "./pages/tasks.js";
 import { tokens } from "./pages/tokens.js";
 import { usage } from "./pages/usage.js";
-import { button, empty, iconButton, toasts } from "./parts.js";
+import { button, empty, iconButton, toast, toasts } from "./parts.js";
 
 const RANKS = ["member", "agent_admin", "admin", "owner"];
 const POLL_SECONDS = 3;
@@ -22,8 +22,8 @@ const PAGES = {
   tasks: { show: tasks },
   search: { show: search },
   agents: { show: agents, group: "Set up" },
-  chats: { show: chats },
-  people: { show: people },
+  chats: { show: chats, title: "Chats and wirings" },
+  people: { show: people, needs: "agent_admin" },
   tokens: { show: tokens, needs: "member" },
   health: { show: health, group: "Oversee" },
   sessions: { show: sessions },
@@ -31,7 +31,7 @@ const PAGES = {
   audit: { show: audit },
 };
 
-const titleOf = (name) => name[0].toUpperCase() + name.slice(1);
+const titleOf = (name) => PAGES[name].title ?? name[0].toUpperCase() + name.slice(1);
 const brand = () => h("div.brand", h("img", { src: "icon.svg", alt: "" }), "Berth");
 
 let visit = new AbortController(); // one login
@@ -98,6 +98,11 @@ async function watchApprovals(signal) {
   }
 }
 
+function unlessLoggedIn(error) {
+  if (!hasLoggedIn()) throw error;
+  toast("That link no longer works. You are logged in as before.");
+}
+
 async function start() {
   visit.abort();
   const { signal } = (visit = new AbortController());
@@ -105,7 +110,7 @@ async function start() {
   if (code) history.replaceState(null, "", "#/chat");
   let me;
   try {
-    if (code) await logIn(code);
+    if (code) await logIn(code).catch(unlessLoggedIn);
     if (!hasLoggedIn()) return welcome();
     me = await get("me");
   } catch (error) {
