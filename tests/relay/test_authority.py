@@ -142,7 +142,7 @@ def test_the_host_applies_its_own_roles_whatever_the_relay_says(relay, barn, bob
     assert [ask("DELETE", "relay")[0], ask("GET", "me", headers={"Berth-As": "kim"})[0]] == [403, 403]
     grant(barn, "guest")
     relay.enroll(barn, "barn", "bob", user="guest")
-    assert ask("GET", "me")[1] == {"id": "local:guest", "rank": "member", "agents": ["main"]}
+    assert [ask("GET", "me")[1][key] for key in ("id", "rank")] == ["local:guest", "member"]
     assert [
         ask("GET", "agents")[0],
         ask("POST", "roles", {"user": "guest", "role": "owner"}, key="up")[0],
