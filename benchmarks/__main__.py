@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import context, download, footprint, importing, speed, tasks
+from benchmarks import context, download, footprint, importing, relay, speed, tasks
 from benchmarks.driver import Bench
 from benchmarks.figures import Figure
 from benchmarks.soak.run import soak
@@ -31,6 +31,7 @@ MEASURES = {
         context.cache,
         context.history,
         download.download,
+        relay.relay,
         importing.importing,
         speed.commands,
     )

@@ -80,11 +80,11 @@ from host.delivery.courier import Courier
 from host.delivery.outbox import Outbox
 from host.egress.credentials import Credentials
 from host.egress.fetch import WebFetcher
+from host.egress.forwarding import Forwarder
 from host.egress.gate import Gate
 from host.egress.guard import Guard
 from host.egress.network import Internet
 from host.egress.proxy import Proxy
-from host.egress.relay import Relay
 from host.egress.search import WebSearcher
 from host.folders.errands import Errands
 from host.folders.grounds import Grounds
@@ -109,6 +109,8 @@ from host.importing.report import ImportReport
 from host.mcp.servers import McpServers
 from host.parts import Parts
 from host.problems import Problems
+from host.relay.uplink.enrollment import Enrollments
+from host.relay.uplink.uplink import Uplink
 from host.requests.desk import Desk
 from host.requests.history import HistoryRequests
 from host.requests.mcp_servers import McpServerRequests
@@ -238,6 +240,7 @@ class App:
             parts.make(Workers, name="retention", bell=self._retention_bell, work=parts[Retention].serve),
             parts[Hub],
             parts[Site],
+            parts[Uplink],
         )
         try:
             async with asyncio.TaskGroup() as group:
@@ -358,7 +361,7 @@ class App:
         guard = parts.make(Guard, network=Internet())
         gate = parts.make(Gate, consents=self._consents("egress", allow_always))
         services.briefings += [gate.brief, parts.make(Credentials).brief]
-        parts.make(Relay, consents=self._consents("credential"))
+        parts.make(Forwarder, consents=self._consents("credential"))
         services.tunnels[PROXY_SERVICE] = parts.make(Proxy).serve
         searcher = parts.make(WebSearcher, settings=lambda: self._config.current().web_search)
         services.register_call("web_fetch", WebFetch, parts.make(WebFetcher).fetch)
@@ -466,6 +469,7 @@ class App:
         site = parts.make(
             Site, settings=lambda: self._config.current().console, endpoints=lambda: self.endpoints
         )
+        parts.make(Enrollments)
         apis = (
             parts.make(AccessApi),
             parts.make(AdminApi),
@@ -486,6 +490,7 @@ class App:
             parts.make(SkillApi),
             parts.make(TaskApi),
             parts.make(TokenApi, listen=site.listen, serving=self._serving),
+            parts.make(Uplink, routes=lambda: self.endpoints),
         )
         return describing([endpoint for api in apis for endpoint in api.endpoints()])
 
@@ -519,6 +524,7 @@ class App:
         reconsider(parts[Approvals])
         parts[Scheduler].reconsider()
         parts[Database].after_commit(lambda: parts[Logins].reconsider(everybody=True))
+        parts[Database].after_commit(parts[Uplink].reconsider)
         parts[Database].after_commit(lambda: self._direct_bell.ring(*parts[Hub].connections))
 
     def _consents(self, action: str, always: Callable[[str, str], None] | None = None) -> Consents:

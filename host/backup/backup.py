@@ -21,7 +21,7 @@ from host.storage.central import check_central, reading
 from host.storage.durable import remove_tree, replacing
 
 # Paths in the home. A `*` stands for a part of one name.
-SECRETS = ("secrets",)
+SECRETS = ("secrets", "machine.pem")
 DATABASES: tuple[str, ...] = ()  # the host's own, besides central.db
 REPLACED = "replaced"
 LEFT_OUT = (
@@ -37,6 +37,7 @@ LEFT_OUT = (
         "sandbox",
         REPLACED,
     ),
+    *("client", "relay"),  # they hold keys and logins, and are not the host's
     *("central.db*", "files/drafts", "sessions/*/in/inbound.db*", "sessions/*/out/outbound.db*"),
     *(f"{pattern}-*" for pattern in DATABASES),
 )

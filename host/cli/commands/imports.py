@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from host.cli.output import Json, prints
-from host.cli.visit import visiting
+from host.cli.visit import current_home, visiting
 
 
 @click.group("import")
@@ -31,6 +31,7 @@ def _report(report: Json) -> str:
 @prints(_report)
 def nanoclaw(path: Path, dry_run: bool) -> Json:
     """Import the NanoClaw v1 or v2 in the folder PATH, which is only read. A second run adds what is new."""
+    current_home()  # refuses --remote, since the folder is one of this machine
     with visiting() as visit:
         body = {"path": str(path), "dry_run": dry_run}
         return visit.client.patient().post("imports", "nanoclaw", body=body)
