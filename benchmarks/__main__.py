@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import context, download, footprint, speed, tasks
+from benchmarks import context, download, footprint, memory, speed, tasks
 from benchmarks.driver import Bench
 from benchmarks.figures import Figure
 from host.home import Home
@@ -29,6 +29,7 @@ MEASURES = {
         context.cache,
         context.history,
         download.download,
+        memory.memory,
         speed.commands,
     )
 }

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import io
 import itertools
 import os
 import sys
@@ -52,7 +53,8 @@ class Driver:
         self._http = http
 
     async def call(self, method: str, path: str, body: object = None) -> Any:
-        async with self._http.request(method, f"http://berth/v1/{path}", json=body) as response:
+        sent: Any = {"data": io.BytesIO(body)} if isinstance(body, bytes) else {"json": body}
+        async with self._http.request(method, f"http://berth/v1/{path}", **sent) as response:
             response.raise_for_status()
             return await response.json()
 

@@ -49,6 +49,9 @@ from host.api.files import FileApi
 from host.api.folders import FolderApi
 from host.api.history import HistoryApi
 from host.api.markdown import MarkdownApi
+from host.api.memory import MemoryApi
+from host.api.memory_oversight import MemoryOversightApi
+from host.api.memory_spaces import MemorySpaceApi
 from host.api.openapi import describing
 from host.api.reach import ReachApi
 from host.api.rooms import RoomApi
@@ -70,6 +73,7 @@ from host.connections.hub import Hub
 from host.connections.reception import Reception
 from host.connections.state import ChannelState
 from host.console.logins import Logins
+from host.console.peers import PeerDoor
 from host.console.site import Site
 from host.delivery.alerts import Alerts
 from host.delivery.courier import Courier
@@ -101,8 +105,20 @@ from host.history.feed import Feed
 from host.history.search import Search
 from host.home import Home
 from host.mcp.servers import McpServers
+from host.memory.library import Library
 from host.parts import Parts
 from host.problems import Problems
+from host.remembering.calls import MemoryCalls
+from host.remembering.digests import Digests
+from host.remembering.jobs import Jobs
+from host.remembering.keeper import Bells, Keeper
+from host.remembering.peers import Peers
+from host.remembering.review import Reviews
+from host.remembering.spaces import Spaces
+from host.remembering.syncing import Syncer
+from host.remembering.tools import MemoryTools
+from host.remembering.watches import Watches
+from host.remembering.wire import Wire
 from host.requests.desk import Desk
 from host.requests.history import HistoryRequests
 from host.requests.mcp_servers import McpServerRequests
@@ -193,6 +209,7 @@ class App:
         self._make_sessions()
         self._make_access()
         self._make_requests()
+        self._make_memory()
         self._make_reach()
         self._make_folders()
         self._make_supervisor()
@@ -221,6 +238,10 @@ class App:
             ),
             parts.make(Workers, name="budget", bell=self._budget_bell, work=parts[Overdrafts].watch),
             parts.make(Workers, name="approval", bell=self._approval_bell, work=parts[Approvals].carry_out),
+            parts.make(Workers, name="memory", bell=parts[Bells].jobs, work=parts[Jobs].work),
+            parts.make(Workers, name="watching", bell=parts[Bells].watches, work=parts[Watches].work),
+            parts.make(Workers, name="sync", bell=parts[Bells].sync, work=parts[Syncer].work),
+            parts.make(Workers, name="pruning", bell=parts[Bells].retention, work=parts[Keeper].retain),
             parts[Hub],
             parts[Site],
         )
@@ -333,6 +354,17 @@ class App:
         parts.make(Planner, zone_of=self._zone_of, scripts_can_run=self._is_isolated, settings=config.tasks)
         parts.make(TaskTools).register(desk)
 
+    def _make_memory(self) -> None:
+        parts = self._parts
+        self.memory = parts.make(Library, root=parts[Home].memory, now=parts[Clock].now)
+        for kind in (Bells, Spaces, Digests, Keeper, Jobs, Watches, Wire):
+            parts.make(kind)
+        parts[Approvals].register(parts.make(Reviews), parts.make(Peers))
+        for later in (MemoryTools, Syncer, PeerDoor):
+            parts.make(later)
+        parts.make(MemoryCalls).register(parts[Desk])
+        parts[Services].digest = parts[Digests].brief
+
     def _make_reach(self) -> None:
         """What agents may reach: hosts, services and MCP servers."""
         parts, services = self._parts, self._parts[Services]
@@ -413,7 +445,11 @@ class App:
         parts, config_path = self._parts, self._parts[Home].config
         parts.make(Errands)
         parts.make(Worktrees, environment=self._environment)
-        parts.make(AgentAdmin, forgetters=(parts[Shelf].forget, parts[Mounts].forget))
+        parts.make(
+            AgentAdmin,
+            forgetters=(parts[Shelf].forget, parts[Mounts].forget),
+            sweep_memory=parts[Keeper].sweep,
+        )
         parts.make(ChannelAdmin, config_path=config_path, serving=self._serving)
         parts.make(CostAdmin, config_path=config_path)
         parts.make(PeopleAdmin, is_channel=self._has_channel, on_access_change=self._on_access_change)
@@ -423,7 +459,7 @@ class App:
             parts.make(kind)
 
     def _make_chat_commands(self) -> None:
-        parts, acts = self._parts, self._parts.make(SessionCommands)
+        parts, acts = self._parts, self._parts.make(SessionCommands, on_new_prefix=self._parts[Digests].renew)
         member, admin = Rank.MEMBER, Rank.AGENT_ADMIN
         parts[Commands].register(
             stop=Command("interrupt the agent, and drop what it has not answered", member, acts.stop),
@@ -454,6 +490,9 @@ class App:
             parts.make(FolderApi),
             parts.make(HistoryApi),
             parts.make(MarkdownApi),
+            parts.make(MemoryApi),
+            parts.make(MemoryOversightApi, listen=site.listen, serving=self._serving),
+            parts.make(MemorySpaceApi),
             parts.make(ReachApi),
             parts.make(RoomApi),
             parts.make(SkillApi),
@@ -474,6 +513,7 @@ class App:
         self._chat_bell.ring(*parts[Outbox].waiting_chats())
         self._approval_bell.ring(*(approval.id for approval in parts[Approvals].open()))
         self._timer_bell.ring(*self._timed)
+        parts[Keeper].take_up()
 
     def _on_access_change(self) -> None:
         parts = self._parts

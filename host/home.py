@@ -29,6 +29,7 @@ class Home:
         self.backups = self.root / "backups"
         self.files = self.root / "files"
         self.groups = self.root / "groups"
+        self.memory = self.root / "memory"
         self.sessions = self.root / "sessions"
         self.worktrees = self.root / "worktrees"
 

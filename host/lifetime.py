@@ -75,6 +75,7 @@ async def _serve(app: App, home: Home, stop: asyncio.Event, options: Options) ->
         finally:
             app.feed.close()
             await app.site.close()
+    app.memory.close()
     log.info("host.stopped")
 
 

@@ -26,7 +26,7 @@ turn, and pass on what it says when it comes."""
 
 ISOLATED = """\
 You work in a sandbox with no network of its own. {workspace} is your working folder and the only one that lasts. Keep
-notes there on anything that you should remember, since old turns of the conversation become a summary."""
+work in progress there and lasting facts in your memory, since old turns of the conversation become a summary."""
 
 NOT_ISOLATED = (
     "You have no sandbox here, so you cannot run commands or open files. Say so if you are asked to."

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from agent_runner.tools import asking, files, history, messaging, shell, tasks, todos, web
+from agent_runner.tools import asking, files, history, memory, messaging, shell, tasks, todos, web
 from agent_runner.tools.tool import Tool
 
 TOOLS: tuple[Tool[Any], ...] = (
@@ -21,4 +21,5 @@ TOOLS: tuple[Tool[Any], ...] = (
     todos.write_todos,
     *asking.TOOLS,
     *tasks.TOOLS,
+    *memory.TOOLS,
 )

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
 from agent_runner.protocol.passthrough import SDK_PACKAGE, SDK_REQUIREMENT
@@ -57,6 +57,7 @@ class AgentAdmin:
     provisions: Provisions
     worktrees: Worktrees
     forgetters: Sequence[Callable[[AgentGroup], None]]  # each is told of a deleted agent
+    sweep_memory: Callable[[], Awaitable[None]]
 
     def all(self) -> list[AgentSummary]:
         return [self._summary(agent) for agent in self.agents.all()]
@@ -122,6 +123,7 @@ class AgentAdmin:
         self.profiles.forget(agent)
         await self.supervisor.stop(session_ids)
         await self.provisions.forget(agent)
+        await self.sweep_memory()
         for forget in self.forgetters:
             forget(agent)
         for folder in (agent.folder, *(self.supervisor.folders(key).root for key in session_ids)):

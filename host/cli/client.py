@@ -71,8 +71,8 @@ class Client:
                 elif line.startswith(b"data: "):
                     yield name, json.loads(line[6:])
 
-    def download(self, *path: str, to: BinaryIO) -> None:
-        with self._request("GET", path, {}, None) as response:
+    def download(self, *path: str, to: BinaryIO, **query: Query) -> None:
+        with self._request("GET", path, query, None) as response:
             while response.length != 0:
                 with _losing_the_host():
                     chunk = response.read(CHUNK_BYTES)

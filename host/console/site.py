@@ -13,6 +13,7 @@ from host.access.settings import ConsoleSettings
 from host.api.endpoint import Endpoint
 from host.api.server import SHUTDOWN_SECONDS, application
 from host.console.logins import Logins
+from host.console.peers import PeerDoor
 from host.errors import Forbidden, Unavailable
 from host.problems import Problems
 
@@ -37,11 +38,13 @@ class Site:
         settings: Callable[[], ConsoleSettings],
         endpoints: Callable[[], Sequence[Endpoint]],
         logins: Logins,
+        peer_door: PeerDoor,
         problems: Problems,
     ) -> None:
         self._settings = settings
         self._endpoints = endpoints
         self._logins = logins
+        self._peer_door = peer_door
         self._problems = problems
         self._runner: web.AppRunner | None = None
         self._origins: list[str] = []  # the first is the one to print
@@ -50,7 +53,7 @@ class Site:
 
     async def run(self) -> None:
         try:
-            if self._logins.tokens.any():
+            if self._logins.tokens.any() or self._peer_door.peers.any_may_call():
                 await self.listen()
         except Unavailable as error:
             self._problems.report("console", str(error))
@@ -96,6 +99,7 @@ class Site:
         made.on_response_prepare.append(_add_headers)
         made.router.add_post("/login", self._logins.log_in)
         made.router.add_post("/logout", self._logins.log_out)
+        made.add_routes(self._peer_door.routes())
         made.add_routes(static_routes())
         return made
 

@@ -10,7 +10,8 @@ from host.gateway.conversation import MAX_CALLS, new_call
 
 ABOUT = (
     "I am Berth's offline stand-in: a few rules, not a language model. `run COMMAND` runs a command in my "
-    "sandbox, `tool NAME {json}` calls a tool, `remind me in 2 minutes to stretch` sets a task, and I echo the rest. "
+    "sandbox, `tool NAME {json}` calls a tool, `remind me in 2 minutes to stretch` sets a task, "
+    "`remember ...` and `recall ...` use my memory, and I echo the rest. "
     "To connect a real model, run `berth setup`."
 )
 
@@ -38,6 +39,8 @@ REMINDERS: tuple[tuple[str, Callable[[re.Match[str]], Action]], ...] = (
 PHRASES: tuple[tuple[str, Callable[[re.Match[str]], Action]], ...] = (
     (r"tool\s+([\w.-]+)\s*(\{.*)?", lambda found: UseTool(found[1], found[2] or "{}")),
     (r"run\s+(.+)", lambda found: UseTool("shell", json.dumps({"command": found[1]}))),
+    (r"remember(?:\s+that)?[\s:]+(.+)", lambda found: UseTool("remember", json.dumps({"text": found[1]}))),
+    (r"recall\s+(.+)", lambda found: UseTool("recall", json.dumps({"query": found[1]}))),
     (r"(help|who are you|what are you|what can you do)[\s?!.]*", lambda _: ABOUT),
 )
 

@@ -1,5 +1,6 @@
 """/stop, /clear and /compact."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from agent_runner.protocol.messages import InContent
@@ -24,6 +25,7 @@ class SessionCommands:
     blocks: Blocks
     todos: Todos
     clock: Clock
+    on_new_prefix: Callable[[str], None]  # told of each session whose cached prompt is about to be lost
 
     def clear(self, call: Call, sessions: list[Session]) -> None:
         boundary = Boundary(call.place.n or 0, call.sent_at or self.clock.now())
@@ -35,6 +37,7 @@ class SessionCommands:
     def pass_on(self, call: Call, sessions: list[Session]) -> None:
         """The conversation is in the sandbox's mailbox, and this must keep its place in line."""
         for session in sessions:
+            self.on_new_prefix(session.id)
             self.dispatches.add(
                 session.id,
                 f"m{call.place.n}",

@@ -37,14 +37,15 @@ class Services:
         self.tunnels: dict[str, TunnelService] = {CALL_SERVICE: self._serve_call}
         # Each says something for the system prompt, or nothing. It must change only when the settings do.
         self.briefings: list[Callable[[AgentGroup], str]] = []
+        self.digest: Callable[[Session], str] = lambda _: ""  # of memory; it holds still for each session
         self.mcp_launches: Callable[[AgentGroup], tuple[McpLaunch, ...]] = lambda _: ()
         self._calls: dict[str, tuple[type[Any], CallHandler[Any]]] = {}
 
     def register_call(self, action: str, shape: type[Arguments], handler: CallHandler[Arguments]) -> None:
         self._calls[action] = (shape, handler)
 
-    def briefing(self, agent: AgentGroup) -> str:
-        return "\n\n".join(filter(None, (brief(agent) for brief in self.briefings)))
+    def briefing(self, agent: AgentGroup, session: Session) -> str:
+        return "\n\n".join(filter(None, (*(brief(agent) for brief in self.briefings), self.digest(session))))
 
     async def _serve_call(self, attendee: Attendee, tunnel: Tunnel) -> None:
         with contextlib.suppress(TunnelClosed):

@@ -257,6 +257,7 @@ class Shift:
             line.tell(Ring())
 
     def _configure(self, line: RunnerLine) -> None:
+        briefing = self._parts.services.briefing(self._agent, self._session)
         configure = Configure(
             name=self._agent.name,
             instructions=self._profile.instructions,
@@ -267,7 +268,7 @@ class Shift:
             heartbeat_seconds=heartbeat_seconds(self._settings),
             seq_floor=self._session.collected_seq,
             mcp_servers=self._parts.services.mcp_launches(self._agent),
-            briefing=f"{self._parts.services.briefing(self._agent)}\n\n{self._ground.briefing}".strip(),
+            briefing=f"{briefing}\n\n{self._ground.briefing}".strip(),
         )
         if configure != self._configured:
             self._configured = configure

@@ -65,9 +65,24 @@ def populate(host, server):
                            date('now', ?3))""",
                 (("main", "main", "researcher")[day % 3], tokens, f"-{day} days"),
             )
+    record = remember(host, server)
     (task,) = host.ok("GET", "/v1/tasks")
     return f"""chat approvals tasks tasks/{task["id"]} search?q=money agents agents/main chats chats/local:family people
-        tokens health sessions sessions/{host.session()["id"]} usage audit""".split()
+        tokens health sessions sessions/{host.session()["id"]} usage audit memory memory/main?record={record}""".split()
+
+
+def remember(host, server):
+    fields = {"name": "Ada Okafor", "city": "Leeds", "role": "the family's dentist"}
+    server.script(Reply(calls=[Call("remember", {"table": "contacts", "fields": fields, "pinned": True})]))
+    host.ask("Our dentist is Ada Okafor, in Leeds.", "notes")
+    (record,) = host.ok("GET", "/v1/memory/main/records")
+    route = f"/v1/memory/main/records/{record['id']}"
+    (host.home.groups / "main" / "container.json").write_text('{"memory_writes": "review"}')
+    server.script(Reply(calls=[Call("update", {"id": record["id"], "fields": {"role": "an orthodontist"}})]))
+    host.ask("She does braces now.", "notes")
+    for changes in ({"city": "York"}, {"city": "Harrogate"}, {"role": "retired"}):
+        host.ok("PATCH", route, {"fields": changes, "seen": record["version"]})
+    return record["id"]
 
 
 def main(folder):

@@ -229,6 +229,9 @@ def test_markup_stays_text_in_every_field_at_a_phones_width(browser, start_host)
     host.ask(tool("send_card", title=MARKUP, links=[{"label": MARKUP, "url": "https://elsewhere.invalid/"}]))
     host.ask(tool("create_agent", name="child", instructions=MARKUP))
     decide(host, "deny", reason=MARKUP)
+    host.ask(tool("remember", fields={MARKUP: MARKUP}, table=MARKUP, facets=[MARKUP]))
+    (record,) = host.ok("GET", "/v1/memory/main/records")
+    host.ok("PATCH", f"/v1/memory/main/records/{record['id']}", {"fields": {MARKUP: MARKUP * 2}, "seen": 0})
     host.post(MARKUP, "door", sender="eve")
     pending(host)
     (host.home.groups / "odd" / "container.json").write_text('{"<b>bold</b>": 1}')
@@ -236,7 +239,8 @@ def test_markup_stays_text_in_every_field_at_a_phones_width(browser, start_host)
         expect(page.get_by_role("link", name="picture")).to_be_visible()
         assert page.locator("a[href^=javascript]").count() == 0
         routes = f"""chat approvals tasks tasks/{task["id"]} search?q=bold agents agents/odd chats chats/local:main
-            chats/{chat} people tokens health sessions/{host.session()["id"]} audit"""
+            chats/{chat} people tokens health sessions/{host.session()["id"]} audit
+            memory memory/main?record={record["id"]}"""
         for route in routes.split():
             page.goto("about:blank")
             page.goto(f"#/{route}")

@@ -10,6 +10,7 @@ const ICONS = {
   file: "M7 3h7l4 4v14H7zM14 3v4h4",
   health: "M3 12h4l3-7 4 14 3-7h4",
   leave: "M10 4H5v16h5M10 12h10M16 8l4 4-4 4",
+  memory: "M7 4h10v16l-5-4-5 4z",
   menu: "M4 7h16M4 12h16M4 17h16",
   people: "M9 11a3 3 0 1 0 0-6 3 3 0 0 0 0 6zM3 19a6 5 0 0 1 12 0M16 5a3 3 0 0 1 0 6M18 15c2 1 3 2 3 4",
   search: "M11 17a6 6 0 1 0 0-12 6 6 0 0 0 0 12zM16 16l4 4",

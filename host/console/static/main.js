@@ -8,6 +8,7 @@ import { audit, search } from "./pages/records.js";
 import { chat, sessions } from "./pages/sessions.js";
 import { chats } from "./pages/chats.js";
 import { health } from "./pages/health.js";
+import { memory } from "./pages/memory.js";
 import { people } from "./pages/people.js";
 import { tasks } from "./pages/tasks.js";
 import { tokens } from "./pages/tokens.js";
@@ -20,6 +21,7 @@ const PAGES = {
   chat: { show: chat, needs: "member" },
   approvals: { show: approvals, needs: "agent_admin" },
   tasks: { show: tasks },
+  memory: { show: memory },
   search: { show: search },
   agents: { show: agents, group: "Set up" },
   chats: { show: chats },

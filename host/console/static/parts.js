@@ -6,7 +6,7 @@ import { words } from "./format.js";
 export const PAGE_ROWS = 50;
 const TONES = {
   good: ["ok", "active", "running", "completed", "approved", "success", "answered"],
-  warn: ["degraded", "connecting", "paused", "waiting", "pending", "applying", "in_progress", "skipped", "timeout"],
+  warn: ["degraded", "connecting", "paused", "waiting", "pending", "applying", "in_progress", "skipped", "timeout", "conflict", "drift", "late"],
   bad: ["failed", "failing", "failure", "denied", "blocked"],
 };
 
