@@ -46,7 +46,7 @@ def verify(space: Space) -> Checked:
         f"Bundles of the actor {each[:12]} are missing. Sync, or restore." for each in database.all(str, sql)
     ]
     live = fingerprint(space)
-    with space.trying():
+    with space.roomy(), space.trying():
         space.projection.rebuild()
         if fingerprint(space) != live:
             faults.append("The records differ from what the log says. Run `berth memory rebuild`.")
@@ -65,7 +65,7 @@ def verify(space: Space) -> Checked:
 
 
 def rebuild(space: Space) -> Checked:
-    with space.database.transaction():
+    with space.roomy(), space.database.transaction():
         space.projection.rebuild()
     return Checked(space.log.position(), space.database.value("SELECT count(*) FROM records"), [])
 

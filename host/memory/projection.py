@@ -1,5 +1,6 @@
 """Deriving the other tables from the log. Call it inside a transaction."""
 
+import json
 from collections.abc import Iterable
 
 from host.memory.heads import Heads
@@ -11,6 +12,20 @@ from host.storage.database import Database
 
 # Erasing a bundle spares these, which hold no words of its author's, and on which others' fields rest.
 STRUCTURE = "('table', 'merged')"
+
+# What `take` does bundle by bundle, for the whole log and in the order of the keys. The argument is the cutoffs.
+COUNTS = "b.seq <= coalesce(? ->> ('$.\"' || b.actor || '\"'), b.seq)"
+IN_BULK = f"""
+INSERT INTO replaced
+SELECT earlier.value, record, o.key, min(hlc) FROM bundles b CROSS JOIN ops o ON o.bundle = b.n
+CROSS JOIN json_each(replaces) earlier WHERE {COUNTS} AND replaces != '[]' GROUP BY 1, 2, 3;
+
+INSERT INTO documents
+SELECT *, (SELECT ts FROM replaced r WHERE r.op = v.op AND r.id = v.record AND r.key = v.key) FROM (
+    SELECT record, key, printf('%s.%04d', b.id, o.n - (SELECT min(n) FROM ops WHERE bundle = b.n)) AS op, o.n, hlc
+    FROM bundles b CROSS JOIN ops o ON o.bundle = b.n WHERE {COUNTS}
+) v ORDER BY 1, 2, 3
+"""
 
 
 class Projection:
@@ -88,10 +103,10 @@ class Projection:
         for table in DERIVED_TABLES:
             self._database.run(f"DROP TABLE IF EXISTS {table}")
         self._database.run(DERIVED)
-        cutoffs = self._log.cutoffs()
-        for n, bundle in self._log.after(0):
-            if bundle.seq <= cutoffs.get(bundle.actor, bundle.seq):
-                self.take(n, bundle)
+        self._database.run(IN_BULK, *[json.dumps(self._log.cutoffs())] * 2)
+        for actor in self._database.all(str, "SELECT DISTINCT actor FROM bundles"):
+            self._advance(actor)
+        self._touched.update(self._database.all(str, "SELECT DISTINCT id FROM documents"))
         self.index()
 
     def _latest(self, family: Iterable[str]) -> int:

@@ -13,6 +13,8 @@ from host.memory.terms import ALIVE, CONTESTED, conditions_met, phrases, term, w
 from host.memory.values import clean_name
 
 RANKED = 300  # of the matches, the latest so many are ranked, which bounds the cost of a common word
+COMMON_RECORDS = 2000
+BM25 = "bm25({}, 1, 0)"
 MAX_BACKLINKS = 100
 MAX_CONDITIONS = 32
 DIGEST_RECORDS, DIGEST_LINE_CHARACTERS, DIGEST_CHARACTERS = 30, 300, 2000
@@ -58,16 +60,35 @@ def find(snapshot: Snapshot, query: Query) -> list[str]:
     words = phrases(query.text)
     if query.text.strip() and not words:
         return []
-    attempts = (
-        dict.fromkeys(f"words: ({joint.join(words)})" for joint in (" AND ", " OR ")) if words else [""]
-    )
+    count = max(RANKED, query.limit) if words else query.limit
     with _past_index(snapshot) as is_past:
-        for attempt in attempts:
-            match = " AND ".join(filter(None, (attempt, *conditions))) or f"terms: {term(ALIVE)}"
-            count = max(RANKED, query.limit) if words else query.limit
-            if found := _matches(snapshot, match, count, is_ranked=bool(words), is_past=is_past):
+        for wanted, score in _attempts(snapshot, words, conditions):
+            match = " AND ".join(filter(None, (wanted, *conditions))) or f"terms: {term(ALIVE)}"
+            if found := _matches(snapshot, match, count, score, is_past=is_past):
                 return found[: query.limit]
     return []
+
+
+def _attempts(snapshot: Snapshot, words: list[str], conditions: list[str]) -> list[tuple[str, str]]:
+    """What to match, and the score by which to sort.
+
+    BM25 counts all the records that hold each part of a query, which for a common part takes longer than all the
+    rest. Among records that have every word it comes down to the shortest first, so that stands in for it.
+    """
+
+    def is_common(part: str) -> bool:
+        sql = "SELECT 1 FROM indexes WHERE indexes MATCH ? LIMIT 1 OFFSET ?"
+        return bool(snapshot.space.database.value(sql, part, COMMON_RECORDS))
+
+    if not words:
+        return [("", "0")]
+    rare = [word for word in words if not is_common(word)]
+    is_cheap = rare == words and not any(map(is_common, conditions))
+    every = (f"words: ({' AND '.join(words)})", BM25 if is_cheap else "length(words)")
+    some = [
+        (f"words: ({' OR '.join(each)})", BM25) for each in dict.fromkeys(map(tuple, (rare, words))) if each
+    ]
+    return [every, *some] if len(words) > 1 else [every]
 
 
 def with_backlinks(snapshot: Snapshot, record_id: str) -> Record:
@@ -92,12 +113,11 @@ def digest(snapshot: Snapshot) -> str:
     return "\n".join(sorted(lines))
 
 
-def _matches(snapshot: Snapshot, match: str, count: int, *, is_ranked: bool, is_past: bool) -> list[str]:
+def _matches(snapshot: Snapshot, match: str, count: int, score: str, *, is_past: bool) -> list[str]:
     def select(index: str, records: str, condition: str) -> list[tuple[float, int, str]]:
-        score = f"bm25({index}, 1, 0)" if is_ranked else "0"
         return snapshot.space.database.all(
             lambda *row: row,
-            f"""SELECT {score}, -n, id FROM {index} CROSS JOIN {records} ON n = {index}.rowid
+            f"""SELECT {score.format(index)}, -n, id FROM {index} CROSS JOIN {records} ON n = {index}.rowid
                 WHERE {index} MATCH ? {condition} ORDER BY {index}.rowid DESC LIMIT ?""",
             *(match, count),
         )

@@ -16,6 +16,7 @@ from host.memory.signing import Keyring, Signer
 from host.storage.files import FileStore
 
 FILE_NAME, FILES_FOLDER = "space.db", "files"
+BULK_CACHE_KIB = 192 * 1024
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,16 @@ class Space:
         finally:
             if self.database.connection.in_transaction:
                 self.database.run("ROLLBACK")
+
+    @contextlib.contextmanager
+    def roomy(self) -> Iterator[None]:
+        """For work on the whole space. Pages that spill from a small cache would be written again and again."""
+        usual = self.database.value("PRAGMA cache_size")
+        self.database.run(f"PRAGMA cache_size = -{BULK_CACHE_KIB}")
+        try:
+            yield
+        finally:
+            self.database.run(f"PRAGMA cache_size = {usual}; PRAGMA shrink_memory")
 
     def commit(self, kind: str, source: Source, ops: Sequence[Op]) -> str:
         with self.writing():

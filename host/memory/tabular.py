@@ -30,7 +30,10 @@ def decode(data: bytes, encoding: str | None) -> str:
             f"Line {line} is not {encoding or 'UTF-8 or UTF-16'} text. Name the file's encoding, as in "
             "`--encoding cp1252` for Excel in the West, or save it as UTF-8."
         ) from None
-    return text.lstrip("\ufeff").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\x00", "").replace("\r\n", "\n").replace("\r", "\n")
+    if text.startswith("```") and text.rstrip().endswith("\n```"):  # as copied from a chat
+        return text[text.index("\n") : text.rindex("```")]
+    return text
 
 
 def read_table(text: str, separator: str | None, header_line: int | None) -> list[tuple[int, dict[str, str]]]:
@@ -105,13 +108,12 @@ def _fit(text: str, separator: str) -> tuple[int, int]:
 
 
 def _header(rows: list[Row]) -> int:
-    """A title fills fewer cells than the table under it, and a header has a name for every column in use."""
-    filled = [{index for index, cell in enumerate(cells) if cell} for _, cells in rows[:SAMPLE_ROWS]]
-    widest = max(map(len, filled))
-    for index, cells in enumerate(filled):
-        is_title = (len(cells) == 1 < widest) or (
-            index + 1 < len(filled) and len(cells) * 2 <= len(filled[index + 1])
-        )
-        if not is_title:
+    """A title fills far fewer cells than the header under it, and than most rows have. One long row makes none."""
+    sample = [cells for _, cells in rows[:SAMPLE_ROWS]]
+    filled = [sum(map(bool, cells)) for cells in sample]
+    for index, count in enumerate(filled):
+        later = sample[index + 1 :]
+        are_wider = len(later) > 1 and sum(len(cells) > count for cells in later) * 2 > len(later)
+        if not (are_wider and count * 2 <= max(filled[index + 1 :])):
             return index
     return 0

@@ -2,11 +2,12 @@
 
 import hashlib
 import re
+import unicodedata
 
 from host.memory.heads import Keys, is_alive, is_contested, text_of, winners
 from host.memory.model import FACET, FIELD, FILE, LINK, PINNED, TABLE
 
-MAX_QUERY_WORDS = 32
+MAX_QUERY_WORDS, MAX_QUERY_CHARACTERS = 32, 1000
 ALIVE, CONTESTED = "alive", "contested"
 # Scripts with no spaces are indexed by character, and a word of theirs is looked for as a phrase.
 UNSPACED = re.compile(r"([\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af])")
@@ -19,7 +20,8 @@ COMMON = frozenset(
 
 def term(*parts: str) -> str:
     """Digits, which the stemmer leaves alone."""
-    digest = hashlib.blake2b("\0".join(parts).casefold().encode(), digest_size=8).digest()
+    plain = unicodedata.normalize("NFC", " ".join("\0".join(parts).split()))
+    digest = hashlib.blake2b(plain.casefold().encode(errors="replace"), digest_size=8).digest()
     return str(int.from_bytes(digest))
 
 
@@ -53,7 +55,10 @@ def words_of(keys: Keys) -> str:
 
 def phrases(text: str) -> list[str]:
     """A query's words, quoted so that none is syntax."""
-    words = re.findall(r'"[^"]*\w[^"]*"|[^\s"]*\w[^\s"]*', re.sub(r"['\u2019]s\b|\x00", " ", text))
+    words = re.findall(
+        r'"[^"]*\w[^"]*"|[^\s"]*\w[^\s"]*',
+        re.sub(r"['\u2019]s\b|[\x00\ud800-\udfff]", " ", text[:MAX_QUERY_CHARACTERS]),
+    )
     telling = [word for word in words if word.strip("?!.,").casefold() not in COMMON] or words
     quoted = (UNSPACED.sub(r" \1 ", word.strip('"')) for word in telling[:MAX_QUERY_WORDS])
     return [f'"{word}"' + "*" * word.endswith("*") for word in quoted]

@@ -58,7 +58,7 @@ def import_file(space: Space, source: Source, data: bytes, how: Reading) -> Impo
         if planned:
             changed.add(record)
             ops += planned
-    with space.writing():
+    with space.roomy(), space.writing():
         space.add_in_parts("import", replace(source, session=session), ops)
     return Imported(len(changed), len(rows) - len(changed), session)
 

@@ -206,6 +206,20 @@ def test_a_member_gets_only_their_own_chat(browser, host):
         expect(page.get_by_text("Only a global admin")).to_be_visible()
 
 
+def test_a_conflict_in_memory_is_resolved_and_that_is_undone(host, page):
+    record = host.ok("POST", "/v1/memory/main/records", {"fields": {"city": "Leeds"}})["record"]
+    host.ok("PATCH", f"/v1/memory/main/records/{record}", {"fields": {"city": "York"}, "seen": 0})
+    page.goto("#/memory?only=conflicts")
+    page.get_by_role("link", name=record).first.click()
+    keep = page.get_by_role("button", name="Keep this")
+    keep.first.click()
+    expect(keep).to_have_count(0)
+    assert host.ok("GET", f"/v1/memory/main/records/{record}")["fields"] == {"city": "Leeds"}
+    page.get_by_role("button", name="Undo").first.click()
+    page.get_by_role("dialog").get_by_role("button", name="Undo").click()
+    expect(keep).to_have_count(2)
+
+
 def test_markup_stays_text_in_every_field_at_a_phones_width(browser, start_host):
     host = start_host("bubblewrap", config=CONSOLE)
     chat = "gone:<b>bold"

@@ -49,6 +49,15 @@ def test_recall_ranks_words_and_meets_conditions(space):
         assert space.find(syntax) == []
 
 
+def test_a_common_word_does_not_crowd_out_a_rare_one(space, monkeypatch):
+    monkeypatch.setattr("host.memory.recall.COMMON_RECORDS", 3)
+    monkeypatch.setattr("host.memory.recall.RANKED", 3)
+    rare = space.new(text="heron")
+    common = [space.new(text="bird " + "and more " * length) for length in range(5)]
+    assert space.find("bird heron", limit=2) == [rare]
+    assert space.find("bird", limit=2) == space.find("bird dodo", limit=2) == common[2:4]
+
+
 def test_a_schema_types_and_requires_fields(space):
     old = space.write(table="people", fields={"age": "old"}).record
     edits.set_schema(
@@ -232,7 +241,8 @@ space = Replica(Path(sys.argv[1]))
 space.new(text="before")
 space.database.run("PRAGMA cache_size = 1")  # so that half the bundle is on disk
 space.database.connection.create_scalar_function("die", lambda: os.kill(os.getpid(), signal.SIGKILL))
-space.database.run("CREATE TEMP TRIGGER t AFTER INSERT ON documents WHEN new.key = 'field:f400' BEGIN SELECT die(); END")
+when = "AFTER INSERT ON documents WHEN new.key = 'field:f400'"
+space.database.run(f"CREATE TEMP TRIGGER t {when} BEGIN SELECT die(); END")
 space.new(**{f"f{n}": "halfway " * 100 for n in range(800)})
 """
 

@@ -23,6 +23,7 @@ SAVED = {
     "unicode text": "Name\tPhone\tNote\r\nZoë\t007\ta, b; c\r\nBob\t+44 1\t\r\n".encode("utf-16"),
     "semicolons": 'sep=;\nName;Phone;Note\nZoë;007;"a, b; c"\nBob;+44 1\n'.encode(),
     "title": 'Contacts, 2026;;;\n;;;\n;Name ; Phone;Note\n;Zoë;007;"a, b; c"\n;;;\n;Bob;+44 1;\n\n'.encode(),
+    "fenced": f"```csv\n{PLAIN}```\n".encode(),
     "json": json.dumps(PEOPLE).encode("utf-16"),
     "json lines": "\n".join(map(json.dumps, PEOPLE)).encode(),
     "wrapped json": json.dumps({"people": PEOPLE}).encode(),
@@ -45,6 +46,7 @@ def test_files_are_read_as_they_are_saved(space, name):
         (PLAIN.encode("cp1252"), "Line 2 .*--encoding"),
         (b'name,age\nAda,1\n"Bob,2\nCy,3\n', "Line 3 opens a quote"),
         (b"name,age\nAda,1\nBob,2,extra\n", "Line 3 .* no heading"),
+        (b"name\nAda\nSmith, Bob\n", "Line 3 .* no heading"),
         (b"name,Name\nAda,A\n", "two columns"),
         (
             b"name,age\nAda,1\nBob,1.234,5\n".replace(b",", b";").replace(b"4;5", b"4,5"),
