@@ -10,6 +10,7 @@ from urllib.parse import urlencode
 
 from benchmarks.driver import Bench, running
 from benchmarks.figures import Figure, duration, percentile
+from benchmarks.processes import cpu_seconds
 
 RECORDS = 100_000
 WORDS = 20_000
@@ -43,17 +44,18 @@ async def memory(bench: Bench) -> list[Figure]:
             await driver.call("POST", "memory", {"name": space})
             began = time.perf_counter()
             await driver.call("POST", f"memory/{space}/import?table=contacts", contacts(count // share))
-            imported = time.perf_counter()
+            imported, used = time.perf_counter(), cpu_seconds([driver.pid])
             await driver.call("POST", f"memory/{space}/rebuild")
-            rebuilds.append(time.perf_counter() - imported)
+            rebuilds.append(cpu_seconds([driver.pid]) - used)
         for name, make in queries.items():
-            samples = []
+            samples, used = [], cpu_seconds([driver.pid])
             for _ in range(bench.times(200)):
                 path, asked = f"memory/@whole/records?limit=10&{urlencode(make())}", time.perf_counter()
                 if not await driver.call("GET", path):
                     raise RuntimeError(f"{path} found nothing.")
                 samples.append(time.perf_counter() - asked)
             result = f"{duration(median(samples))}, p95 {duration(percentile(samples, 0.95))}"
+            result += f"; host CPU {duration((cpu_seconds([driver.pid]) - used) / len(samples))}"
             figures.append(
                 Figure(f"Recall of {name} in {count:,} records, p50", result, "10 ms", median(samples) < 0.01)
             )
@@ -62,6 +64,6 @@ async def memory(bench: Bench) -> list[Figure]:
     times = f"{', '.join(f'{each:.1f} s' for each in rebuilds)}; {growth:.1f}x"
     return [
         *figures,
-        Figure("Rebuild of a quarter, half and all", times, "linear: 4x, within 5x", growth <= 5),
+        Figure("Rebuild of a quarter, half and all, host CPU", times, "linear: 4x, within 5x", growth <= 5),
         Figure(f"Import of {count:,} records", f"{imported - began:.1f} s, {size / 2**20:.0f} MiB"),
     ]

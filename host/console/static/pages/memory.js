@@ -44,7 +44,7 @@ function history(space, record, refresh) {
     );
   const columns = {
     Change: (each) => diff(space, each.changes, each.count),
-    Kind: (each) => h("div", badge(each.kind), each.late && badge("late"), each.void && badge("void")),
+    Kind: (each) => actions(badge(each.kind), each.late && badge("late"), each.void && badge("void")),
     By: (each) => author(each.source),
     When: (each) => when(each.at),
     "": (each) => (["erase", "revoke"].includes(each.kind) ? null : ways(each)),
@@ -112,7 +112,7 @@ async function oneRecord(space, { record: id, as_of }, refresh) {
     [[record.table ?? "forgotten", ...record.facets].join(" · "), as_of && [" · as of ", when(moment(as_of))], " · ", back],
     as_of ? null : controls,
     conflicts.length > 0 && section("Conflicts", versions(conflicts, (key, each) => button("Keep this", () => change({ resolve: { [key]: each.bundle } }), "quiet"))),
-    versions(Object.entries(record.provenance), (name, each) => button("Edit", () => edit(name, String(each.value)), "quiet")),
+    section("Fields", versions(Object.entries(record.provenance), (name, each) => button("Edit", () => edit(name, String(each.value)), "quiet"))),
     related.length > 0 && section("Links and files", table(related, { Kind: ([kind]) => kind, What: ([, what]) => what })),
     section("History", changes),
   );
@@ -125,7 +125,7 @@ export async function memory({ id: space = "main", options, refresh }) {
     Record: (each) => link(path`memory/${space}` + query({ record: each.id, as_of }), each.id),
     Fields: (each) => clipped(Object.entries(each.fields).map(([name, value]) => `${name}: ${value}`).join(" · ")),
     Table: (each) => each.table,
-    State: (each) => [each.pinned && badge("pinned"), Object.keys(each.conflicts).length > 0 && badge("conflict")],
+    State: (each) => actions(each.pinned && badge("pinned"), Object.keys(each.conflicts).length > 0 && badge("conflict")),
   };
   const wanted = { q, as_of: moment(as_of), pinned: only === "pinned", conflicts: only === "conflicts" };
   const none = empty("No records", q || only || as_of ? "None fits this search." : "Tell the agent to remember something.");
