@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import context, download, footprint, importing, relay, speed, tasks
+from benchmarks import context, download, footprint, importing, memory, relay, speed, tasks
 from benchmarks.driver import Bench
 from benchmarks.figures import Figure
 from benchmarks.soak.run import soak
@@ -33,6 +33,7 @@ MEASURES = {
         download.download,
         relay.relay,
         importing.importing,
+        memory.memory,
         speed.commands,
     )
 }

@@ -16,13 +16,14 @@ from host.backup import archive
 from host.backup.snapshot import copy_database, take_snapshot
 from host.errors import Conflict, Invalid, NotFound
 from host.home import Home
+from host.memory.library import FILE_NAME, KEY_FILE
 from host.sessions.folders import open_folder, open_regular
 from host.storage.central import check_central, reading
 from host.storage.durable import remove_tree, replacing
 
 # Paths in the home. A `*` stands for a part of one name.
-SECRETS = ("secrets", "machine.pem")
-DATABASES: tuple[str, ...] = ()  # the host's own, besides central.db
+SECRETS = ("secrets", "machine.pem", f"memory/{KEY_FILE}")
+DATABASES = (f"memory/*/{FILE_NAME}",)  # the host's own, besides central.db
 REPLACED = "replaced"
 LEFT_OUT = (
     *(

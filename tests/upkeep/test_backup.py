@@ -4,6 +4,7 @@ import itertools
 import os
 import tarfile
 import threading
+from pathlib import Path
 
 import pytest
 
@@ -45,6 +46,7 @@ def test_the_commands_keep_files_leave_out_secrets_and_overwrite_nothing(start_h
         f"run mkdir -p a/b; echo kept > a/b/c; ln -s {host.home.secrets} link; mkfifo pipe; touch $'\\xff'"
     )
     host.ask("remind me in 3 days to call")
+    host.ask("remember that the gate is green")
     done = host.run("backup", file)
     assert ("without secrets" in done.stdout, "pipe" in done.stderr) == (True, True)
     with gzip.open(file) as content:
@@ -58,6 +60,13 @@ def test_the_commands_keep_files_leave_out_secrets_and_overwrite_nothing(start_h
     assert host.json("secret", "list") == [{"id": "KEY"}]
     assert host.start().ask("run echo more >> a/b/c; cat a/b/c") == "kept\nmore"
     assert "call" in host.ask(tool("list_tasks"))
+
+    elsewhere = Host(tmp_path / "elsewhere")  # with none of the keys that signed its memory
+    restore(elsewhere.home, Path(file), force=True)
+    with elsewhere:
+        elsewhere.ask("remember that the gate is new", id="new1")
+        assert elsewhere.ask("recall gate", id="new2").count("the gate is") == 2
+        elsewhere.berth("memory", "verify")
 
     host.berth("backup", file, "--secrets")
     with tarfile.open(file) as tar:

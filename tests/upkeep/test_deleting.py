@@ -64,6 +64,7 @@ def test_a_deleted_session_agent_or_person_leaves_no_trace_on_disk(start_host):
     host.ask("a numbat knocks", "hall", sender="bob")
     decide(host)
     host.ask("numbat again", "hall", sender="bob", attachments=upload(host, b"numbat file"))
+    host.ask("remember that a numbat eats termites", "hall", sender="bob")
     grant(host, "ann")
     host.ask("words of another", "hall", sender="ann")
     wait_for(lambda: not host.status()["queues"]["undelivered"])
