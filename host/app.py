@@ -14,6 +14,7 @@ from agent_runner.protocol.calls import PROXY_SERVICE, Permit
 from agent_runner.protocol.messages import AGENT_CHANNEL
 from agent_runner.protocol.passthrough import TERMS_CALL, TermsWanted
 from agent_runner.protocol.web import WebFetch, WebSearch
+from agent_runner.protocol.worktree import SETUP_CALL, SetupEnded
 from host.access.approvals import TIMER as APPROVAL_TIMER
 from host.access.approvals import Approvals
 from host.access.consents import Consents
@@ -48,13 +49,19 @@ from host.api.endpoint import Endpoint
 from host.api.files import FileApi
 from host.api.folders import FolderApi
 from host.api.history import HistoryApi
+from host.api.imports import ImportApi
 from host.api.markdown import MarkdownApi
+from host.api.memory import MemoryApi
+from host.api.memory_oversight import MemoryOversightApi
+from host.api.memory_spaces import MemorySpaceApi
+from host.api.monitoring import MonitoringApi
 from host.api.openapi import describing
 from host.api.reach import ReachApi
 from host.api.rooms import RoomApi
 from host.api.skills import SkillApi
 from host.api.tasks import TaskApi
 from host.api.tokens import TokenApi
+from host.api.upkeep import UpkeepApi
 from host.audit import TIMER as AUDIT_TIMER
 from host.audit import Audit
 from host.channels.adapter import Traits
@@ -70,22 +77,24 @@ from host.connections.hub import Hub
 from host.connections.reception import Reception
 from host.connections.state import ChannelState
 from host.console.logins import Logins
+from host.console.peers import PeerDoor
 from host.console.site import Site
 from host.delivery.alerts import Alerts
 from host.delivery.courier import Courier
 from host.delivery.outbox import Outbox
 from host.egress.credentials import Credentials
 from host.egress.fetch import WebFetcher
+from host.egress.forwarding import Forwarder
 from host.egress.gate import Gate
 from host.egress.guard import Guard
 from host.egress.network import Internet
 from host.egress.proxy import Proxy
-from host.egress.relay import Relay
 from host.egress.search import WebSearcher
 from host.folders.errands import Errands
 from host.folders.grounds import Grounds
 from host.folders.mounts import Mounts
 from host.folders.records import WorktreeRecords
+from host.folders.setups import Setups
 from host.folders.worktrees import Worktrees
 from host.gateway.budgets import Budgets
 from host.gateway.gateway import Gateway
@@ -100,9 +109,24 @@ from host.history.event_log import EventLog
 from host.history.feed import Feed
 from host.history.search import Search
 from host.home import Home
+from host.importing.report import ImportReport
 from host.mcp.servers import McpServers
+from host.memory.library import Library
 from host.parts import Parts
 from host.problems import Problems
+from host.relay.uplink.enrollment import Enrollments
+from host.relay.uplink.uplink import Uplink
+from host.remembering.calls import MemoryCalls
+from host.remembering.digests import Digests
+from host.remembering.jobs import Jobs
+from host.remembering.keeper import Bells, Keeper
+from host.remembering.peers import Peers
+from host.remembering.review import Reviews
+from host.remembering.spaces import Spaces
+from host.remembering.syncing import Syncer
+from host.remembering.tools import MemoryTools
+from host.remembering.watches import Watches
+from host.remembering.wire import Wire
 from host.requests.desk import Desk
 from host.requests.history import HistoryRequests
 from host.requests.mcp_servers import McpServerRequests
@@ -154,9 +178,14 @@ from host.skills.shelf import Shelf
 from host.storage.database import Database
 from host.storage.files import FileStore
 from host.timers import Timed, Timers
+from host.upkeep.disk import Disk
+from host.upkeep.erasure import Erasure
+from host.upkeep.removal import Removal
+from host.upkeep.retention import Retention
 from host.workers import Bell, Workers
 
 DELIVERY_DRAIN_SECONDS = 3.0
+USAGE_RIDE_SECONDS = 0.05
 
 
 class App:
@@ -185,6 +214,7 @@ class App:
         self._serving = serving
         self._session_bell, self._chat_bell, self._timer_bell = Bell(), Bell(), Bell()
         self._approval_bell, self._direct_bell, self._budget_bell = Bell(), Bell(), Bell()
+        self._disk_bell, self._retention_bell = Bell(), Bell()
         self._channels: dict[str, Channel] = {LOCAL: LocalChannel()}
         self._timed: dict[str, Timed] = {}
         self.feed = self._parts.make(Feed)
@@ -194,11 +224,13 @@ class App:
         self._make_sessions()
         self._make_access()
         self._make_requests()
+        self._make_memory()
         self._make_reach()
         self._make_folders()
         self._make_supervisor()
         self._make_routing()
         self._make_delivery()
+        self._make_upkeep()
         self._make_admin()
         self._make_chat_commands()
         self.endpoints = self._make_api()
@@ -222,8 +254,15 @@ class App:
             ),
             parts.make(Workers, name="budget", bell=self._budget_bell, work=parts[Overdrafts].watch),
             parts.make(Workers, name="approval", bell=self._approval_bell, work=parts[Approvals].carry_out),
+            parts.make(Workers, name="disk", bell=self._disk_bell, work=parts[Disk].serve),
+            parts.make(Workers, name="retention", bell=self._retention_bell, work=parts[Retention].serve),
+            parts.make(Workers, name="memory", bell=parts[Bells].jobs, work=parts[Jobs].work),
+            parts.make(Workers, name="watching", bell=parts[Bells].watches, work=parts[Watches].work),
+            parts.make(Workers, name="sync", bell=parts[Bells].sync, work=parts[Syncer].work),
+            parts.make(Workers, name="pruning", bell=parts[Bells].retention, work=parts[Keeper].retain),
             parts[Hub],
             parts[Site],
+            parts[Uplink],
         )
         try:
             async with asyncio.TaskGroup() as group:
@@ -260,7 +299,7 @@ class App:
 
     def _make_gateway(self) -> None:
         parts, config = self._parts, self._config
-        parts.make(UsageLog, zone=config.timezone)
+        parts.make(UsageLog, zone=config.timezone, ride_seconds=USAGE_RIDE_SECONDS)
         budgets = parts.make(
             Budgets,
             limits=self._budget_of,
@@ -334,6 +373,17 @@ class App:
         parts.make(Planner, zone_of=self._zone_of, scripts_can_run=self._is_isolated, settings=config.tasks)
         parts.make(TaskTools).register(desk)
 
+    def _make_memory(self) -> None:
+        parts = self._parts
+        self.memory = parts.make(Library, root=parts[Home].memory, now=parts[Clock].now)
+        for kind in (Bells, Spaces, Digests, Keeper, Jobs, Watches, Wire):
+            parts.make(kind)
+        parts[Approvals].register(parts.make(Reviews), parts.make(Peers))
+        for later in (MemoryTools, Syncer, PeerDoor):
+            parts.make(later)
+        parts.make(MemoryCalls).register(parts[Desk])
+        parts[Services].digest = parts[Digests].brief
+
     def _make_reach(self) -> None:
         """What agents may reach: hosts, services and MCP servers."""
         parts, services = self._parts, self._parts[Services]
@@ -344,7 +394,7 @@ class App:
         guard = parts.make(Guard, network=Internet())
         gate = parts.make(Gate, consents=self._consents("egress", allow_always))
         services.briefings += [gate.brief, parts.make(Credentials).brief]
-        parts.make(Relay, consents=self._consents("credential"))
+        parts.make(Forwarder, consents=self._consents("credential"))
         services.tunnels[PROXY_SERVICE] = parts.make(Proxy).serve
         searcher = parts.make(WebSearcher, settings=lambda: self._config.current().web_search)
         services.register_call("web_fetch", WebFetch, parts.make(WebFetcher).fetch)
@@ -363,6 +413,7 @@ class App:
             on_swarm=self._is_on_swarm,
         )
         parts.make(Grounds)
+        parts[Services].register_call(SETUP_CALL, SetupEnded, parts.make(Setups).ended)
 
     def _make_supervisor(self) -> None:
         parts = self._parts
@@ -415,11 +466,27 @@ class App:
             note_stall=hub.note_stall,
         )
 
+    def _make_upkeep(self) -> None:
+        parts = self._parts
+        parts.make(Removal)
+        parts.make(
+            Erasure,
+            elsewhere=(lambda actor, user: parts[Keeper].erase_person(actor, user),),
+            on_access_change=self._on_access_change,
+        )
+        parts.make(Retention, settings=lambda: self._config.current().retention)
+        parts.make(Disk)
+        self.feed.tap(lambda _, live: self._disk_bell.ring("disk") if live.event == "typing" else None)
+
     def _make_admin(self) -> None:
         parts, config_path = self._parts, self._parts[Home].config
         parts.make(Errands)
         parts.make(Worktrees, environment=self._environment)
-        parts.make(AgentAdmin, forgetters=(parts[Shelf].forget, parts[Mounts].forget))
+        parts.make(
+            AgentAdmin,
+            forgetters=(parts[Shelf].forget, parts[Mounts].forget),
+            sweep_memory=parts[Keeper].sweep,
+        )
         parts.make(ChannelAdmin, config_path=config_path, serving=self._serving)
         parts.make(CostAdmin, config_path=config_path)
         parts.make(PeopleAdmin, is_channel=self._has_channel, on_access_change=self._on_access_change)
@@ -429,7 +496,7 @@ class App:
             parts.make(kind)
 
     def _make_chat_commands(self) -> None:
-        parts, acts = self._parts, self._parts.make(SessionCommands)
+        parts, acts = self._parts, self._parts.make(SessionCommands, on_new_prefix=self._parts[Digests].renew)
         member, admin = Rank.MEMBER, Rank.AGENT_ADMIN
         parts[Commands].register(
             stop=Command("interrupt the agent, and drop what it has not answered", member, acts.stop),
@@ -448,6 +515,7 @@ class App:
         site = parts.make(
             Site, settings=lambda: self._config.current().console, endpoints=lambda: self.endpoints
         )
+        parts.make(Enrollments)
         apis = (
             parts.make(AccessApi),
             parts.make(AdminApi),
@@ -459,14 +527,31 @@ class App:
             parts.make(FileApi),
             parts.make(FolderApi),
             parts.make(HistoryApi),
+            parts.make(ImportApi, carry=self._import_nanoclaw),
             parts.make(MarkdownApi),
+            parts.make(MonitoringApi),
+            parts.make(UpkeepApi),
+            parts.make(MemoryApi),
+            parts.make(MemoryOversightApi, listen=site.listen, serving=self._serving),
+            parts.make(MemorySpaceApi),
             parts.make(ReachApi),
             parts.make(RoomApi),
             parts.make(SkillApi),
             parts.make(TaskApi),
             parts.make(TokenApi, listen=site.listen, serving=self._serving),
+            parts.make(Uplink, routes=lambda: self.endpoints),
         )
         return describing([endpoint for api in apis for endpoint in api.endpoints()])
+
+    async def _import_nanoclaw(self, actor: str, path: str, dry_run: bool) -> ImportReport:
+        """Its parts are loaded only now, since most hosts never need them."""
+        from host.importing import access, agents, history, importer, tasks
+
+        parts = self._parts
+        for kind in (agents.AgentImport, access.AccessImport, history.HistoryImport):
+            parts.make(kind)
+        parts.make(tasks.TaskImport, settings=self._config.tasks, scripts_can_run=self._is_isolated)
+        return await parts.make(importer.Importer, has_channel=self._has_channel).carry(actor, path, dry_run)
 
     def _take_up(self) -> None:
         """Go on with what the last host left."""
@@ -480,12 +565,16 @@ class App:
         self._chat_bell.ring(*parts[Outbox].waiting_chats())
         self._approval_bell.ring(*(approval.id for approval in parts[Approvals].open()))
         self._timer_bell.ring(*self._timed)
+        self._disk_bell.ring("disk")
+        self._retention_bell.ring("retention")
+        parts[Keeper].take_up()
 
     def _on_access_change(self) -> None:
         parts = self._parts
         reconsider(parts[Approvals])
         parts[Scheduler].reconsider()
         parts[Database].after_commit(lambda: parts[Logins].reconsider(everybody=True))
+        parts[Database].after_commit(parts[Uplink].reconsider)
         parts[Database].after_commit(lambda: self._direct_bell.ring(*parts[Hub].connections))
 
     def _consents(self, action: str, always: Callable[[str, str], None] | None = None) -> Consents:

@@ -28,6 +28,7 @@ class Home:
         self.log = self.root / "logs" / "berth.log"
         self.backups = self.root / "backups"
         self.files = self.root / "files"
+        self.memory = self.root / "memory"
         # What sandboxes mount lies behind `shared`, if the home has that link, so that other machines can have it.
         link = self.root / "shared"
         self.shared = Path(os.path.realpath(link)) if link.is_symlink() else self.root

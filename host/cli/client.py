@@ -4,7 +4,7 @@ import contextlib
 import http.client
 import json
 import socket
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import BinaryIO
 from urllib.parse import quote, urlencode
 
@@ -20,6 +20,22 @@ Query = str | bool | int | float | None
 
 class HostGone(BerthError):
     """The host did not answer, or stopped in mid-answer."""
+
+
+class Queued(BerthError):
+    """A remote host cannot be reached now, and will get the request later. It is no failure."""
+
+    def __init__(self, message: str, request_id: str, state: str) -> None:
+        super().__init__(message)
+        self.request_id = request_id
+        self.state = state
+
+
+def target_of(path: Sequence[str], query: Mapping[str, Query]) -> str:
+    url = "/v1/" + "/".join(quote(part, safe="", errors="replace") for part in path)
+    if given := {key: value for key, value in query.items() if value is not None}:
+        url += f"?{urlencode(given, errors='replace')}"
+    return url
 
 
 def dial(home: Home) -> http.client.HTTPConnection:
@@ -49,6 +65,16 @@ class Client:
         self._connect = connect
         self._headers = dict(headers or {})
 
+    def patient(self) -> "Client":
+        """One that waits for as long as the host takes."""
+
+        def connect() -> http.client.HTTPConnection:
+            connection = self._connect()
+            connection.sock.settimeout(None)
+            return connection
+
+        return Client(connect, self._headers)
+
     def get(self, *path: str, **query: Query) -> Json:
         return self.call("GET", *path, **query)
 
@@ -71,8 +97,8 @@ class Client:
                 elif line.startswith(b"data: "):
                     yield name, json.loads(line[6:])
 
-    def download(self, *path: str, to: BinaryIO) -> None:
-        with self._request("GET", path, {}, None) as response:
+    def download(self, *path: str, to: BinaryIO, **query: Query) -> None:
+        with self._request("GET", path, query, None) as response:
             while response.length != 0:
                 with _losing_the_host():
                     chunk = response.read(CHUNK_BYTES)
@@ -84,11 +110,9 @@ class Client:
 
     @contextlib.contextmanager
     def _request(
-        self, method: str, path: tuple[str, ...], query: dict[str, Query], body: bytes | None
+        self, method: str, path: Sequence[str], query: Mapping[str, Query], body: bytes | None
     ) -> Iterator[http.client.HTTPResponse]:
-        url = "/v1/" + "/".join(quote(part, safe="", errors="replace") for part in path)
-        if given := {key: value for key, value in query.items() if value is not None}:
-            url += f"?{urlencode(given, errors='replace')}"
+        url = target_of(path, query)
         with contextlib.closing(self._connect()) as connection:
             with _losing_the_host():
                 with contextlib.suppress(BrokenPipeError):  # the host may refuse before it has read all
@@ -98,11 +122,11 @@ class Client:
                 response = connection.getresponse()
             with response:
                 if response.status >= 400:
-                    raise BerthError(_complaint(response))
+                    raise BerthError(complaint(response))
                 yield response
 
 
-def _complaint(response: http.client.HTTPResponse) -> str:
+def complaint(response: http.client.HTTPResponse) -> str:
     try:
         return str(json.loads(response.read())["error"])
     except (ValueError, KeyError, OSError, http.client.HTTPException):

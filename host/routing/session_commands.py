@@ -1,8 +1,10 @@
 """/stop, /clear and /compact."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from agent_runner.protocol.messages import InContent
+from host.access.consents import forget_grants
 from host.clock import Clock
 from host.delivery.outbox import Outbox
 from host.history.blocks import Blocks, Boundary
@@ -12,10 +14,12 @@ from host.routing.commands import Call
 from host.sessions.delegations import Delegations
 from host.sessions.dispatches import Dispatches
 from host.sessions.registry import Session, Sessions
+from host.storage.database import Database
 
 
 @dataclass(frozen=True)
 class SessionCommands:
+    database: Database
     sessions: Sessions
     dispatches: Dispatches
     delegations: Delegations
@@ -24,17 +28,20 @@ class SessionCommands:
     blocks: Blocks
     todos: Todos
     clock: Clock
+    on_new_prefix: Callable[[str], None]  # told of each session whose cached prompt is about to be lost
 
     def clear(self, call: Call, sessions: list[Session]) -> None:
         boundary = Boundary(call.place.n or 0, call.sent_at or self.clock.now())
         for session in sessions:
             self.blocks.draw_boundary(call.place.chat_id, session.thread_id, session.agent_id, boundary)
             self.todos.replace(session.id, ())
+            forget_grants(self.database, session_id=session.id)
         self.pass_on(call, sessions)
 
     def pass_on(self, call: Call, sessions: list[Session]) -> None:
         """The conversation is in the sandbox's mailbox, and this must keep its place in line."""
         for session in sessions:
+            self.on_new_prefix(session.id)
             self.dispatches.add(
                 session.id,
                 f"m{call.place.n}",

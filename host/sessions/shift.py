@@ -258,6 +258,7 @@ class Shift:
             line.tell(Ring())
 
     def _configure(self, line: RunnerLine) -> None:
+        briefing = self._parts.services.briefing(self._agent, self._session)
         configure = Configure(
             name=self._agent.name,
             instructions=self._profile.instructions,
@@ -267,8 +268,9 @@ class Shift:
             max_steps=self._profile.settings.max_steps,
             heartbeat_seconds=heartbeat_seconds(self._settings),
             seq_floor=self._session.collected_seq,
+            setup=self._ground.setup,
             mcp_servers=self._parts.services.mcp_launches(self._agent),
-            briefing=f"{self._parts.services.briefing(self._agent)}\n\n{self._ground.briefing}".strip(),
+            briefing=f"{briefing}\n\n{self._ground.briefing}".strip(),
         )
         if configure != self._configured:
             self._configured = configure

@@ -206,6 +206,20 @@ def test_a_member_gets_only_their_own_chat(browser, host):
         expect(page.get_by_text("Only a global admin")).to_be_visible()
 
 
+def test_a_conflict_in_memory_is_resolved_and_that_is_undone(host, page):
+    record = host.ok("POST", "/v1/memory/main/records", {"fields": {"city": "Leeds"}})["record"]
+    host.ok("PATCH", f"/v1/memory/main/records/{record}", {"fields": {"city": "York"}, "seen": 0})
+    page.goto("#/memory?only=conflicts")
+    page.get_by_role("link", name=record).first.click()
+    keep = page.get_by_role("button", name="Keep this")
+    keep.first.click()
+    expect(keep).to_have_count(0)
+    assert host.ok("GET", f"/v1/memory/main/records/{record}")["fields"] == {"city": "Leeds"}
+    page.get_by_role("button", name="Undo").first.click()
+    page.get_by_role("dialog").get_by_role("button", name="Undo").click()
+    expect(keep).to_have_count(2)
+
+
 def test_markup_stays_text_in_every_field_at_a_phones_width(browser, start_host):
     host = start_host("bubblewrap", config=CONSOLE)
     chat = "gone:<b>bold"
@@ -229,6 +243,11 @@ def test_markup_stays_text_in_every_field_at_a_phones_width(browser, start_host)
     host.ask(tool("send_card", title=MARKUP, links=[{"label": MARKUP, "url": "https://elsewhere.invalid/"}]))
     host.ask(tool("create_agent", name="child", instructions=MARKUP))
     decide(host, "deny", reason=MARKUP)
+    host.ask(tool("ask_user_question", question=MARKUP, options=[MARKUP, "no"]))
+    host.ask("2")
+    host.ask(tool("remember", fields={MARKUP: MARKUP}, table=MARKUP, facets=[MARKUP]))
+    (record,) = host.ok("GET", "/v1/memory/main/records")
+    host.ok("PATCH", f"/v1/memory/main/records/{record['id']}", {"fields": {MARKUP: MARKUP * 2}, "seen": 0})
     host.post(MARKUP, "door", sender="eve")
     pending(host)
     (host.home.groups / "odd" / "container.json").write_text('{"<b>bold</b>": 1}')
@@ -236,7 +255,8 @@ def test_markup_stays_text_in_every_field_at_a_phones_width(browser, start_host)
         expect(page.get_by_role("link", name="picture")).to_be_visible()
         assert page.locator("a[href^=javascript]").count() == 0
         routes = f"""chat approvals tasks tasks/{task["id"]} search?q=bold agents agents/odd chats chats/local:main
-            chats/{chat} people tokens health sessions/{host.session()["id"]} audit"""
+            chats/{chat} people tokens health sessions/{host.session()["id"]} audit
+            memory memory/main?record={record["id"]}"""
         for route in routes.split():
             page.goto("about:blank")
             page.goto(f"#/{route}")

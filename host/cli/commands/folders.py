@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from host.cli.output import Json, inert, prints, say, table
-from host.cli.visit import call, visiting
+from host.cli.visit import call, current_home, visiting
 
 FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 
@@ -23,6 +23,7 @@ def mount() -> None:
 @prints(lambda made: f"{made['agent']} has {made['path']} as {made['target']} from its next message.")
 def add_mount(folder: Path, agent: str, name: str | None, writable: bool) -> Json:
     """Mount a folder that lies under one of the `mount_roots` in config.toml."""
+    current_home()  # refuses --remote, since the folder is one of this machine
     name = name or "-".join(folder.name.lstrip(".").split())
     return call(
         "POST", "agents", agent, "mounts", body={"name": name, "path": str(folder), "writable": writable}
@@ -60,11 +61,13 @@ def worktree() -> None:
 
 def _added(made: Json) -> str:
     lines = [f"The session {made['session']} works on the branch {made['branch']}."]
+    if made["continued"]:
+        lines.append(f"That branch was there already, so it goes on from {made['base'][:12]}.")
     if made["chat"] == f"local:{made['id']}":
         lines.append(f"Talk to it with `berth chat --chat {made['id']}`.")
     lines.append(f"Get its commits with `berth worktree fetch {made['id']}`.")
-    if made["setup_error"]:
-        lines.append(f"The set-up script failed, so the agent is told to run it. {made['setup_error']}")
+    if made["setup"] == "pending":
+        lines.append("The set-up script runs before its first answer.")
     return inert("\n".join(lines))
 
 
@@ -73,18 +76,19 @@ def _added(made: Json) -> str:
 @click.option("--repo", type=FOLDER, default=".", help="The repository. Default: the current folder's.")
 @click.option("--agent", help="The agent for the local chat NAME. Default: the chat's own, or main.")
 @click.option("--session", metavar="ID", help="Give it to this session, and not to the local chat NAME.")
-@click.option("--branch", help="The new branch. Default: berth/NAME.")
-@click.option("--from", "start", default="HEAD", show_default=True, help="Where the branch begins.")
-@click.option("--setup", metavar="SCRIPT", help="Commands to run once in the clone, in a sandbox.")
+@click.option("--branch", help="The branch. Default: berth/NAME.")
+@click.option("--from", "start", help="Where a new branch begins. Default: HEAD.")
+@click.option("--setup", metavar="SCRIPT", help="Commands to run once in the clone, before the first answer.")
 @prints(_added)
 def add_worktree(name: str, repo: Path, **choices: str | None) -> Json:
     """Make a branch, and give a session a private clone of it."""
+    current_home()  # refuses --remote, since the repository is one of this machine
     with visiting(serving=True) as visit:  # on a first run, only a host that serves picks a sandbox
         return visit.client.post("worktrees", body={"name": name, "repository": str(repo), **choices})
 
 
 @worktree.command("list")
-@prints(table("id", "agent", "chat", "branch", "repository", empty="No worktrees."))
+@prints(table("id", "agent", "chat", "branch", "setup", "repository", empty="No worktrees."))
 def list_worktrees() -> Json:
     """List the worktrees."""
     return call("GET", "worktrees")

@@ -5,8 +5,10 @@ import sys
 import click
 
 from host.cli.client import HostGone
+from host.cli.commands.agent import warn_of_model
 from host.cli.events import all_events, as_line, describe
 from host.cli.output import Json, json_option, limit_option, prints, record, say, table
+from host.cli.questions import confirm, yes_option
 from host.cli.visit import call, visiting
 from host.literals import literal_block
 
@@ -94,6 +96,7 @@ def attach(session_id: str, lines: int, take: bool) -> None:
     /take takes the lock over, and Ctrl-D leaves. With piped input it sends each line, and then leaves.
     """
     from host.cli.chat.attached import Attached
+    from host.cli.chat.conversation import Conversation
     from host.cli.chat.seat import Seat
 
     with visiting(serving=True) as visit:
@@ -103,7 +106,7 @@ def attach(session_id: str, lines: int, take: bool) -> None:
             visit, found["id"], "terminal", chat if channel == "local" else None, found["thread"]
         ) as seat:
             seat.beat(take=take)
-            sys.exit(0 if Attached(seat).run(lines) else 1)
+            sys.exit(0 if Attached(seat, Conversation(visit, chat).save).run(lines) else 1)
 
 
 @session.command()
@@ -129,4 +132,17 @@ def restart(session_id: str) -> Json:
 def set_provider(session_id: str, provider: str) -> Json:
     """Choose what takes a session's turns. `default` is its agent's provider."""
     body = {"provider": None if provider == "default" else provider}
-    return call("PUT", "sessions", session_id, "provider", body=body)
+    changed = call("PUT", "sessions", session_id, "provider", body=body)
+    if changed["provider"] == "claude-code":
+        warn_of_model(changed["provider"], call("GET", "agents", changed["agent"]))
+    return changed
+
+
+@session.command()
+@click.argument("session_id", metavar="ID")
+@yes_option
+def delete(session_id: str, yes: bool) -> None:
+    """Delete a session, with its events and the agent's memory of it. Chat history stays."""
+    confirm(f"Delete the session {session_id}?", yes=yes)
+    call("DELETE", "sessions", session_id)
+    say(f"Deleted {session_id}.")

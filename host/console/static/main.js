@@ -8,11 +8,12 @@ import { audit, search } from "./pages/records.js";
 import { chat, sessions } from "./pages/sessions.js";
 import { chats } from "./pages/chats.js";
 import { health } from "./pages/health.js";
+import { memory } from "./pages/memory.js";
 import { people } from "./pages/people.js";
 import { tasks } from "./pages/tasks.js";
 import { tokens } from "./pages/tokens.js";
 import { usage } from "./pages/usage.js";
-import { button, empty, iconButton, toasts } from "./parts.js";
+import { button, empty, iconButton, toast, toasts } from "./parts.js";
 
 const RANKS = ["member", "agent_admin", "admin", "owner"];
 const POLL_SECONDS = 3;
@@ -20,10 +21,11 @@ const PAGES = {
   chat: { show: chat, needs: "member" },
   approvals: { show: approvals, needs: "agent_admin" },
   tasks: { show: tasks },
+  memory: { show: memory },
   search: { show: search },
   agents: { show: agents, group: "Set up" },
-  chats: { show: chats },
-  people: { show: people },
+  chats: { show: chats, title: "Chats and wirings" },
+  people: { show: people, needs: "agent_admin" },
   tokens: { show: tokens, needs: "member" },
   health: { show: health, group: "Oversee" },
   sessions: { show: sessions },
@@ -31,7 +33,7 @@ const PAGES = {
   audit: { show: audit },
 };
 
-const titleOf = (name) => name[0].toUpperCase() + name.slice(1);
+const titleOf = (name) => PAGES[name].title ?? name[0].toUpperCase() + name.slice(1);
 const brand = () => h("div.brand", h("img", { src: "icon.svg", alt: "" }), "Berth");
 
 let visit = new AbortController(); // one login
@@ -40,7 +42,9 @@ let shown = new AbortController(); // one page
 function welcome(fault) {
   [visit, shown].forEach((each) => each.abort());
   const advice = h("p.faint", "Run this on the host. It prints a link that logs you in, once. An owner can also make one for you.");
-  const content = [brand(), h("h1", "Log in"), h("p.fault", { role: "alert" }, fault), advice, h("pre", "berth console")];
+  const machine = location.pathname.match(/^\/machines\/([^/]+)\/$/)?.[1]; // behind a relay
+  const ways = machine ? [h("a.button", { href: "/" }, "Use your password"), h("pre", `berth --remote ${machine} console`)] : [advice, h("pre", "berth console")];
+  const content = [brand(), h("h1", "Log in"), h("p.fault", { role: "alert" }, fault), ways];
   fill(document.body, h("main.welcome", h("div.card.stack", content)));
 }
 
@@ -96,6 +100,11 @@ async function watchApprovals(signal) {
   }
 }
 
+function unlessLoggedIn(error) {
+  if (!hasLoggedIn()) throw error;
+  toast("That link no longer works. You are logged in as before.");
+}
+
 async function start() {
   visit.abort();
   const { signal } = (visit = new AbortController());
@@ -103,7 +112,7 @@ async function start() {
   if (code) history.replaceState(null, "", "#/chat");
   let me;
   try {
-    if (code) await logIn(code);
+    if (code) await logIn(code).catch(unlessLoggedIn);
     if (!hasLoggedIn()) return welcome();
     me = await get("me");
   } catch (error) {
