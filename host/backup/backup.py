@@ -1,6 +1,7 @@
 """What goes into a backup, and putting one back."""
 
 import contextlib
+import glob
 import os
 import stat
 import tempfile
@@ -38,6 +39,7 @@ LEFT_OUT = (
         "sandbox",
         REPLACED,
     ),
+    *("links", "shared", "sessions/*/occupied", "sessions/*/fenced-*"),  # a swarm's
     *("client", "relay"),  # they hold keys and logins, and are not the host's
     *("central.db*", "files/drafts", "sessions/*/in/inbound.db*", "sessions/*/out/outbound.db*"),
     *(f"{pattern}-*" for pattern in DATABASES),
@@ -68,10 +70,19 @@ def back_up(home: Home, path: Path, *, secrets: bool, warn: Callable[[str], None
                 copy_database(source, copy)
         with open_folder(home.root) as root:
             _add_tree(writer, root, "", (*LEFT_OUT, *DATABASES, *(() if secrets else SECRETS)), warn)
+        if home.shared != home.root:  # as if they lay in the home. What else is in that folder is the user's
+            others = set(os.listdir(home.shared)) - {
+                home.groups.name,
+                home.sessions.name,
+                home.worktrees.name,
+            }
+            with open_folder(home.shared) as shared:
+                _add_tree(writer, shared, "", (*LEFT_OUT, *map(glob.escape, others)), warn)
         for copy in sorted(each for each in scratch.rglob("*") if each.is_file()):
             name = copy.relative_to(scratch)
             with copy.open("rb") as file:
-                writer.add_file(name.as_posix(), file.fileno(), _as_in_its_folder(home.root / name))
+                top = home.shared if name.parts[0] == home.sessions.name else home.root
+                writer.add_file(name.as_posix(), file.fileno(), _as_in_its_folder(top / name))
     return Summary(str(path), manifest.created_at, len(manifest.files), secrets)
 
 

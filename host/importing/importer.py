@@ -98,7 +98,9 @@ class Importer:
             try:
                 if tree.status(parts) is None:
                     continue
-                reading = Reading(tree, scratch, staging, Tally(), can_install=self.sandbox.kind == "docker")
+                reading = Reading(
+                    tree, scratch, staging, Tally(), can_install=self.sandbox.kind in ("docker", "swarm")
+                )
                 read(reading)
                 if version == 2 and tree.root.joinpath(*v1.DATABASE).exists():
                     reading.tally.omit(
