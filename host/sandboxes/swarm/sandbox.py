@@ -97,6 +97,10 @@ class SwarmSandbox:
             self._published.clear()  # the registry may have lost the image
             raise
 
+    async def tidy(self, before: float) -> None:
+        """Only on the manager. The other nodes and the registry keep theirs."""
+        await self._images.tidy(before)
+
     async def sweep(self) -> None:
         launcher = await self._connect()
         await launcher.clear()
