@@ -12,7 +12,7 @@ CREATE TABLE relay_enrollment (
 
 -- Answers to the relay's requests. One that comes again gets its answer, and is not carried out again.
 CREATE TABLE relay_answers (
-    request_id  TEXT PRIMARY KEY,
+    request_id  TEXT PRIMARY KEY,  -- a hash of the account, the id and the call
     status      INTEGER NOT NULL,
     body        BLOB NOT NULL,
     answered_at REAL NOT NULL

@@ -13,6 +13,7 @@ from host.connections.connection import Connection, ConnectionParts
 from host.errors import BerthError
 from host.history.feed import LiveEvent
 from host.logs import Log
+from host.storage.faults import is_disk_fault
 from host.workers import Bell, Workers
 
 log = Log(__name__)
@@ -83,9 +84,9 @@ class Hub:
             return await (await self.connections[name].adapter(WEBHOOK_PATIENCE_SECONDS)).webhook(request)
         except Unreachable:
             return WebResponse(503)
-        except Exception:
+        except Exception as error:
             log.exception("webhook.failed", channel=name)
-            return WebResponse(500)
+            return WebResponse(507 if is_disk_fault(error) else 500)
 
     async def _work(self, name: str, wake: asyncio.Event) -> None:
         if name == LISTENER:

@@ -72,6 +72,10 @@ class Erasure:
             database.run("DELETE FROM tasks WHERE created_by = ?", user_id)
             database.run("DELETE FROM unregistered_senders WHERE user_id = ?", user_id)
             database.run("UPDATE model_calls SET user_id = NULL WHERE user_id = ?", user_id)
+            # The row stays, so that a repeat of its request is still not carried out.
+            database.run(
+                "UPDATE relay_answers SET body = x'' WHERE instr(CAST(body AS TEXT), ?)", json.dumps(user_id)
+            )
             database.run("DELETE FROM users WHERE id = ?", user_id)
             self.audit.record("user.erased", actor, "success", user_id)
             self.on_access_change()

@@ -3,6 +3,7 @@ import json
 import time
 
 from host.cli.remote.store import Store
+from host.cli.remote.visit import RemoteVisit
 from host.relay.terms import KEEP_SECONDS
 from tests.platforms.test_webhook import SECRET, signed
 from tests.support.approvals import audit, pending
@@ -131,15 +132,58 @@ def test_every_route_that_can_wait_is_carried_out(relay, attic, ada):
     assert relay.ask(ada, "POST", f"{API}/tokens", {"name": "x"}, key="no")[0] == 400
 
 
-def test_the_buffer_has_a_cap_and_an_expiry_and_webhooks_wait_in_it(relay, attic, ada):
+def test_an_erased_user_is_not_kept_in_an_answer(relay, attic, ada):
+    assert relay.ask(ada, "POST", f"{API}/users", {"id": "zebedee"}, key="z1")[0] == 201
+    attic.ok("DELETE", "/v1/users/local:zebedee")
+    with relay.records() as records:
+        records.database.run("DELETE FROM requests WHERE id = 'z1'")
+    assert relay.ask(ada, "POST", f"{API}/users", {"id": "zebedee"}, key="z1") == (201, b"")
+    assert attic.call("GET", "/v1/users/local:zebedee")[0] == 404
+
+
+def test_an_id_from_an_earlier_enrollment_does_not_swallow_another_request(relay, barn, ada, bob):
+    def create(token, machine, prompt):
+        task = {"prompt": prompt, "at": "in 9000s"}
+        return relay.ask(token, "POST", f"/machines/{machine}/v1/tasks", task, key="1")[1]["prompt"]
+
+    assert create(bob, "barn", "Bob's") == "Bob's"
+    relay.enroll(barn, "stable", "ada")
+    assert create(ada, "stable", "Ada's") == "Ada's"
+
+
+def test_a_request_that_later_ones_push_off_the_relays_list_is_still_traced(
+    relay, attic, client, monkeypatch
+):
+    visit = RemoteVisit(client.home, "attic")
+    visit.client.post("rooms", body={"id": "traced"})
+    key = visit.queue.entries()[-1].id
+    with visit.store.using() as database:
+        database.run("UPDATE requests SET state = 'queued' WHERE id = ?", key)
+    monkeypatch.setattr(visit.relay, "json", lambda *_: [])
+    visit.queue.catch_up()
+    assert visit.queue.entries()[-1].state == "delivered"
+
+
+def test_the_client_keeps_a_text_that_was_not_delivered_but_no_copy_of_a_file(client):
+    visit = RemoteVisit(client.home, "attic")
+    with visit.store.using() as database:
+        for key, target in (("old-file", "/v1/files?name=a"), ("old-text", "/v1/chats/main/messages")):
+            sql = """INSERT INTO requests (id, remote, priority, state, created_at, method, target, preview, body)
+                     VALUES (?, 'attic', 2, 'expired', 0, 'POST', ?, '', x'00')"""
+            database.run(sql, key, target)
+    assert [each.id for each in visit.queue.entries() if each.id.startswith("old-")] == ["old-text"]
+
+
+def test_the_buffer_has_a_cap_and_an_expiry_and_webhooks_wait_in_it(relay, attic, client, ada):
     def say(key, text):
         return relay.ask(ada, "POST", f"{API}/chats/cap/messages", {"id": key, "text": text}, key=key)[0]
 
     def hook(event, body, sent=None, signed_body=None):
         return relay.ask(None, "POST", path, body, signed(event, signed_body or body, sent))
 
-    attic.ok("POST", "/v1/channels", {"name": "ci", "kind": "webhook", "settings": {"secret": SECRET}})
+    added = remotely(client, "channel", "add", "webhook", "--name", "ci", stdin=f"{SECRET}\n").stdout
     path = connected(attic)["webhooks"].removeprefix(relay.url) + "ci"
+    assert f"Its webhook is {relay.url}{path}\n" in added
     assert [hook("e1", b"live")[0], hook("e2", b"forged", signed_body=b"other")[0]] == [202, 401]
     assert relay.ask(None, "GET", path)[0] == 405
     assert relay.ask(None, "POST", "/webhooks/attic/ci", b"{}")[0] == 404

@@ -13,7 +13,7 @@ from host.clock import Clock
 from host.errors import Invalid, TooOften
 from host.home import Home
 from host.relay.service.buffer import Buffer, Request
-from host.relay.service.doorman import Strikes
+from host.relay.service.limits import Strikes
 from host.relay.service.line import Answer
 from host.relay.service.passage import _inert
 from host.relay.service.records import open_records

@@ -7,7 +7,7 @@ from host.cli.client import Client
 from host.cli.lines import lines, piped_text
 from host.cli.output import Json, json_option, prints, say, show, table, warn
 from host.cli.questions import confirm, yes_option
-from host.cli.visit import call, visiting
+from host.cli.visit import call, remote_name, visiting
 
 PAIRING_LOOK_SECONDS = 0.5
 PAIRING_SECONDS = 600
@@ -43,6 +43,8 @@ def add(
         added = visit.client.post(
             "channels", body={"name": name, "kind": kind, "settings": settings, "agent": agent}
         )
+        if added["webhook"] and remote_name() is not None:
+            added["webhook"] = visit.client.get("relay")["webhooks"] + added["id"]
         owners = _owners(visit.client, name)
         needs_pairing = not added["chat"] and not owners
         code = visit.client.post("pairing-codes", body={"channel": name})["code"] if needs_pairing else None
@@ -95,9 +97,10 @@ def _ask(kind: Json, settings: dict[str, str]) -> dict[str, str]:
 
 
 def _next_steps(added: Json) -> str:
+    advice = "; put a proxy with TLS in front of it." if remote_name() is None else ""
     steps = [
         f"{added['id']} works, as {added['account']}.",
-        added["webhook"] and f"Its webhook is {added['webhook']}; put a proxy with TLS in front of it.",
+        added["webhook"] and f"Its webhook is {added['webhook']}{advice}",
         added["chat"] and f"Its events go to the chat {added['chat']}.",
         added.get("code")
         and f"To become its owner, send it this in a direct chat:\n\n    !pair {added['code']}",

@@ -110,7 +110,9 @@ def show() -> Json:
 def leave() -> None:
     """Close this host's tunnel for good, and delete its key."""
     call("DELETE", "relay")
-    say("This host has left its relay.")
+    say(
+        "This host has left its relay. A copy of its key works until `berth relay machine revoke` is run there."
+    )
 
 
 @relay.command()

@@ -38,7 +38,7 @@ class RelayConnection:
     def log_in(self, account: str, password: str) -> None:
         body = json.dumps({"account": account, "password": password}).encode()
         with self._store.alone("login"), self._send("POST", "/v1/login", body, {}) as response:
-            self._keep(account.strip().lower(), self._json(response))
+            self._keep(account.strip().lower(), self.read_json(response))
 
     def log_out(self, *, everywhere: bool) -> None:
         self.json("POST", "/v1/logout", {"everywhere": everywhere})
@@ -51,7 +51,7 @@ class RelayConnection:
 
     def json(self, method: str, target: str, body: object = None) -> Json:
         with self.open(method, target, None if body is None else json.dumps(body).encode()) as response:
-            return self._json(response)
+            return self.read_json(response)
 
     @contextlib.contextmanager
     def open(
@@ -89,7 +89,7 @@ class RelayConnection:
                 if response.status == 401:
                     self._store.save_login(self.remote.name, None)
                     raise Unauthorized(f"{complaint(response)} Run `berth remote login {self.remote.name}`.")
-                return self._keep(login.account, self._json(response))
+                return self._keep(login.account, self.read_json(response))
 
     def _keep(self, account: str, pair: Json) -> Login:
         refresh_at = time.time() + pair["expires_in"] - EARLY_SECONDS
@@ -97,7 +97,7 @@ class RelayConnection:
         self._store.save_login(self.remote.name, login)
         return login
 
-    def _json(self, response: http.client.HTTPResponse) -> Json:
+    def read_json(self, response: http.client.HTTPResponse) -> Json:
         if response.status >= 400:
             raise BerthError(complaint(response))
         try:

@@ -85,9 +85,7 @@ class Queue:
         if queued := {each.id for each in self.entries() if each.state == "queued"}:
             told = {each["id"]: each for each in self._relay.json("GET", f"{self._relay.base}/requests")}
             for key in queued:
-                news = told.get(
-                    key, {"state": "unknown", "status": None, "error": "The relay no longer knows it."}
-                )
+                news = told.get(key) or self._ask_about(key)
                 self._settle(key, "refused" if (news["status"] or 0) >= 400 else news["state"], news["error"])
 
     def entries(self) -> list[Entry]:
@@ -115,6 +113,13 @@ class Queue:
                    FROM requests WHERE remote = ? ORDER BY number""",
                 self._name,
             )
+
+    def _ask_about(self, key: str) -> Json:
+        """The relay lists only the latest, and webhooks count among them."""
+        with self._relay.open("GET", f"{self._relay.base}/requests/{key}", None) as response:
+            if response.status == 404:
+                return {"state": "unknown", "status": None, "error": "The relay no longer knows it."}
+            return self._relay.read_json(response)
 
     def _send(self, key: str, method: str, target: str, body: bytes) -> tuple[str, str | None, bytes | None]:
         with self._relay.open(method, self._relay.base + target, body, {REQUEST_ID: key}) as response:
@@ -175,7 +180,8 @@ class Queue:
                    RETURNING id""",
                 *(self._name, now - KEEP_SECONDS),
             )
-            sql = "DELETE FROM requests WHERE created_at < ? AND state = 'delivered'"
+            sql = """DELETE FROM requests WHERE created_at < ? AND state != 'waiting'
+                     AND (state = 'delivered' OR target GLOB '/v1/files*')"""  # a file is only a copy
             database.run(sql, now - REMEMBER_SECONDS)
         for key in lapsed:
             warn(f"The request {key} expired unsent. `berth remote queue {self._name} --json` has its text.")

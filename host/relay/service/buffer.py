@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from agent_runner.protocol.messages import timestamp
@@ -18,6 +18,7 @@ API_LANE = ""
 MAX_QUEUED = 10_000  # for each machine, and as many webhooks again
 RESERVE = 1.1  # decisions and cancellations still fit when messages have filled the buffer
 MAX_REFUSAL_BYTES = 16_384
+ROW_BYTES = 512  # about what a request's row and its indexes take, apart from its address and its answer
 ANSWER_SECONDS = 3600  # after that, only a refusal's text is kept
 
 
@@ -53,6 +54,9 @@ class Buffer:
     database: Database
     max_bytes: int
     clock: Clock
+    room: dict[str, float] = field(
+        default_factory=dict
+    )  # the bytes that a machine may add before its next trim
 
     def add(self, machine_id: str, lane: str, priority: Priority, request: Request) -> None:
         """It is on disk when this returns. A repeat changes nothing."""
@@ -89,11 +93,18 @@ class Buffer:
         return self.database.all(str, sql, machine_id)
 
     def note_delivered(self, machine_id: str, request_id: str, status: int, answer: bytes) -> None:
-        self.database.run(
-            """UPDATE requests SET state = 'delivered', status = ?, answer = ?, headers = NULL, body = NULL
-               WHERE machine_id = ? AND id = ?""",
-            *(status, answer if status < 400 else answer[:MAX_REFUSAL_BYTES], machine_id, request_id),
-        )
+        answer = answer if status < 400 else answer[:MAX_REFUSAL_BYTES]
+        with self.database.transaction():
+            sizes = self.database.all(
+                int,
+                """UPDATE requests SET state = 'delivered', answered_at = ?, status = ?, answer = ?, headers = NULL,
+                                       body = NULL
+                   WHERE machine_id = ? AND id = ? RETURNING length(target) + length(answer)""",
+                *(self.clock.now(), status, answer, machine_id, request_id),
+            )
+            self.room[machine_id] = self.room.get(machine_id, 0) - sum(sizes) - ROW_BYTES
+            if self.room[machine_id] < 0:
+                self._trim(machine_id)
 
     def fate(self, machine_id: str, request_id: str) -> Fate | None:
         sql = "SELECT state, status, answer FROM requests WHERE machine_id = ? AND id = ?"
@@ -114,9 +125,24 @@ class Buffer:
         now = self.clock.now()
         with self.database.transaction():
             self._expire()
-            sql = "UPDATE requests SET answer = NULL WHERE answer IS NOT NULL AND status < 400 AND received_at < ?"
+            sql = "UPDATE requests SET answer = NULL WHERE answer IS NOT NULL AND status < 400 AND answered_at < ?"
             self.database.run(sql, now - ANSWER_SECONDS)
             self.database.run("DELETE FROM requests WHERE received_at < ?", now - REMEMBER_SECONDS)
+        self.database.run("PRAGMA wal_checkpoint(TRUNCATE)")  # the journal still holds what was delivered
+
+    def _trim(self, machine_id: str) -> None:
+        """Forget the oldest answers, once they outgrow a buffer. The host still knows a repeat."""
+        self.database.run(
+            """DELETE FROM requests WHERE number IN (
+                   SELECT number FROM (
+                       SELECT number, total(? + length(target) + ifnull(length(answer), 0)) OVER (
+                           PARTITION BY lane = '' ORDER BY answered_at DESC, number DESC
+                           ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS newer
+                       FROM requests WHERE machine_id = ? AND state = 'delivered')
+                   WHERE newer > ?)""",
+            *(ROW_BYTES, machine_id, self.max_bytes),
+        )
+        self.room[machine_id] = self.max_bytes / 4
 
     def _expire(self) -> None:
         self.database.run(

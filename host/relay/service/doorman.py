@@ -2,8 +2,6 @@
 
 import asyncio
 import contextlib
-import ipaddress
-from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import TypeVar
@@ -15,6 +13,7 @@ from host.audit import SYSTEM
 from host.console.logins import PROOF, PROOF_CHARACTERS
 from host.errors import Forbidden, Invalid, TooOften, Unauthorized
 from host.relay.service.accounts import is_password
+from host.relay.service.limits import Strikes, in_time
 from host.relay.service.machines import Machine
 from host.relay.service.records import Records
 from host.relay.service.tokens import Holder, Refusal
@@ -24,31 +23,10 @@ Shape = TypeVar("Shape", bound=pydantic.BaseModel)
 
 COOKIE = "__Secure-berth"
 MAX_FORM_BYTES = 16_384
+FORM_SECONDS = 30
 MAX_GUESSES = 10  # of passwords, from one address in a minute
 MAX_REFUSALS = 60  # that are audited, from one address in a minute
 MAX_CHECKS = 32  # of passwords, in hand at once
-
-
-class Strikes:
-    def __init__(self, limit: int) -> None:
-        self._limit = limit
-        self._latest: deque[tuple[str, float]] = deque(maxlen=5000)
-
-    def count(self, address: str | None, now: float) -> tuple[str, float]:
-        """Raise if the address has had its share. Whoever has one IPv6 address has a whole /64."""
-        key = address or ""
-        if ":" in key:
-            key = str(ipaddress.ip_network(f"{key.partition('%')[0]}/64", strict=False))
-        while self._latest and now - self._latest[0][1] >= 60:
-            self._latest.popleft()
-        if sum(each == key for each, _ in self._latest) >= self._limit:
-            raise TooOften("There were too many wrong logins from this address. Try again in a minute.")
-        self._latest.append(strike := (key, now))
-        return strike
-
-    def forgive(self, strike: tuple[str, float]) -> None:
-        if strike in self._latest:
-            self._latest.remove(strike)
 
 
 class Doorman:
@@ -141,7 +119,9 @@ class Doorman:
 
 async def form(request: web.Request, shape: type[Shape]) -> Shape:
     """A small body, from somebody who may not have logged in."""
+    async with in_time(FORM_SECONDS):
+        body = await request.clone(client_max_size=MAX_FORM_BYTES).read()
     try:
-        return shape.model_validate_json(await request.clone(client_max_size=MAX_FORM_BYTES).read() or b"{}")
+        return shape.model_validate_json(body or b"{}")
     except pydantic.ValidationError as error:
         raise Invalid(f"The request is not valid. {describe(error)}") from None

@@ -1,8 +1,9 @@
 """Passing calls and webhooks on to a machine: at once, or by way of the buffer."""
 
+import asyncio
 import re
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from aiohttp import web
 
@@ -11,15 +12,17 @@ from host.api.callers import ACTING_AS
 from host.api.endpoint import BYTES, JSON, to_json
 from host.api.streams import EVENT_STREAM
 from host.clock import Clock
-from host.errors import Forbidden, Gone, Invalid, NotFound, TooLarge
+from host.errors import Forbidden, Gone, Invalid, NotFound, TooOften
 from host.relay.service.buffer import API_LANE, MAX_QUEUED, Buffer, Request
 from host.relay.service.doorman import Doorman
+from host.relay.service.limits import Bodies
 from host.relay.service.line import Answer, Offline
 from host.relay.service.machines import Machine, Machines
-from host.relay.service.switchboard import Switchboard
+from host.relay.service.switchboard import NOT_NOW, Switchboard
 from host.relay.terms import MAX_REQUEST_BYTES, RECEIVED_AT, REQUEST_ID, REQUEST_STATE, Priority, priority_of
 
 MAX_WEBHOOK_BYTES = 25 * MIB  # as on a host
+WEBHOOK_SECONDS = 6  # GitHub waits for 10, and never tries again
 PASSED_HEADERS = ("Last-Event-ID",)
 # Of a webhook's headers, which are otherwise all passed on, since any may be signed.
 WITHHELD = re.compile(
@@ -34,6 +37,8 @@ class Passage:
     buffer: Buffer
     switchboard: Switchboard
     clock: Clock
+    requests: Bodies = field(default_factory=Bodies)
+    webhooks: Bodies = field(default_factory=Bodies)  # apart, so that strangers cannot crowd the owner out
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -84,31 +89,40 @@ class Passage:
         ):
             raise Invalid("The request's address or headers are not well formed.")
         headers = {name: value.strip(" \t") for name, value in headers.items()}
-        hook = Request(
-            secrets.token_hex(12), request.method, target, headers, await _body(request, MAX_WEBHOOK_BYTES)
-        )
-        try:
-            if hook.method == "GET" or channel not in self.buffer.lanes(machine.id):
-                status, text = await self.switchboard.line(machine).exchange("webhook", hook)
-                return web.Response(status=status, body=text, content_type="text/plain")
-        except Offline:
+        async with self.webhooks.holding(request, machine.id, MAX_WEBHOOK_BYTES) as body:
+            hook = Request(secrets.token_hex(12), request.method, target, headers, body)
             if hook.method == "GET":  # a handshake, which only the host can answer
-                return web.Response(status=503, text="The machine is offline.")
+                answer = await self._offer(machine, hook)
+                return web.Response(status=503, text="The machine is offline.") if answer is None else answer
+            try:
+                is_first = channel not in self.buffer.lanes(machine.id)
+                if is_first and (answer := await self._offer(machine, hook)) is not None:
+                    return answer
+            except asyncio.CancelledError:  # its sender has given up
+                self._keep(machine, channel, hook)
+                raise
+            self._keep(machine, channel, hook)
+        return web.Response(text="Queued.", headers={REQUEST_STATE: "queued"})  # WhatsApp takes only 200
+
+    async def _offer(self, machine: Machine, hook: Request) -> web.Response | None:
+        """None if the host cannot take it now. A laptop that has gone to sleep looks connected for a minute."""
+        try:
+            async with asyncio.timeout(WEBHOOK_SECONDS):
+                status, text = await self.switchboard.line(machine).exchange("webhook", hook)
+        except (Offline, TooOften, TimeoutError):
+            return None
+        return (
+            None if status in NOT_NOW else web.Response(status=status, body=text, content_type="text/plain")
+        )
+
+    def _keep(self, machine: Machine, channel: str, hook: Request) -> None:
+        """The host may have got it after all. A channel knows an event that comes twice."""
         self.buffer.add(machine.id, channel, Priority.MESSAGE, hook)
         self.switchboard.ring(machine, channel)
-        return web.Response(text="Queued.", headers={REQUEST_STATE: "queued"})  # WhatsApp takes only 200
 
     async def _by_buffer(self, request: web.Request, machine: Machine, target: str) -> web.Response:
         """Even while the machine is online, so that nothing overtakes what waits and nothing is lost in a crash."""
-        if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", key := request.headers[REQUEST_ID]):
-            raise Invalid(f"{REQUEST_ID} is up to 64 letters, digits, - and _.")
-        body = await _body(request, MAX_REQUEST_BYTES)
-        if (priority := priority_of(request.method, target, body)) is None:
-            raise Invalid(f"This call cannot wait for its machine. Send it without {REQUEST_ID}.")
-        self.buffer.add(
-            machine.id, API_LANE, priority, Request(key, request.method, target, {REQUEST_ID: key}, body)
-        )
-        self.switchboard.ring(machine, API_LANE)
+        key = await self._queue(request, machine, target)
         if (fate := await self.switchboard.fate(machine, key)) is None:
             raise Gone(f"The machine {machine.name} has been removed.")
         if fate.status is None:
@@ -119,6 +133,18 @@ class Passage:
         return web.Response(
             status=fate.status, body=fate.answer, content_type=JSON, headers={REQUEST_STATE: fate.state}
         )
+
+    async def _queue(self, request: web.Request, machine: Machine, target: str) -> str:
+        if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", key := request.headers[REQUEST_ID]):
+            raise Invalid(f"{REQUEST_ID} is up to 64 letters, digits, - and _.")
+        async with self.requests.holding(request, machine.id, MAX_REQUEST_BYTES) as body:
+            if (priority := priority_of(request.method, target, body)) is None:
+                raise Invalid(f"This call cannot wait for its machine. Send it without {REQUEST_ID}.")
+            self.buffer.add(
+                machine.id, API_LANE, priority, Request(key, request.method, target, {REQUEST_ID: key}, body)
+            )
+        self.switchboard.ring(machine, API_LANE)
+        return key
 
     async def _at_once(self, request: web.Request, machine: Machine, target: str) -> web.StreamResponse:
         headers = {name: request.headers[name] for name in PASSED_HEADERS if name in request.headers}
@@ -148,10 +174,3 @@ def _inert(answer: Answer) -> web.StreamResponse:
     if length := answer.headers.get(b"content-length"):
         response.content_length = None if b"transfer-encoding" in answer.headers else int(length)
     return response
-
-
-async def _body(request: web.Request, limit: int) -> bytes:
-    try:
-        return await request.clone(client_max_size=limit + 1).read()
-    except web.HTTPRequestEntityTooLarge:
-        raise TooLarge(f"The relay takes such a request only up to {limit // MIB} MiB.") from None

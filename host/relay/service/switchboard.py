@@ -10,6 +10,7 @@ from host.errors import Invalid, TooOften
 from host.logs import Log
 from host.problems import Problems
 from host.relay.service.buffer import API_LANE, Buffer, Fate
+from host.relay.service.limits import Strikes
 from host.relay.service.line import Line, Offline
 from host.relay.service.machines import RENEW_SECONDS, Machine, Machines
 from host.relay.wire import Note, Wire
@@ -24,7 +25,9 @@ REPLACED = (
     "Another host has connected with this machine's certificate. If this home is a copy, enroll it anew."
 )
 PATIENCE_SECONDS = 30  # before a sender is told `queued` although the machine is connected
-DISK_FULL = 507
+MAX_DIALS = 30  # with one certificate in a minute, since each is audited
+NOT_NOW = (503, 507)  # a channel that is not connected, and a full disk
+MAX_FAULTS = 8  # of the host over one webhook, which would otherwise hold up its channel for a week
 
 
 class Switchboard:
@@ -36,6 +39,7 @@ class Switchboard:
         self._lines: dict[str, Line] = {}
         self._connections: dict[asyncio.Task[object], Wire] = {}
         self._bell = Bell()
+        self._dials = Strikes(MAX_DIALS, "connections")
         self._waiting: dict[asyncio.Event, str] = {}  # senders, and the machine for which each waits
 
     async def run(self) -> None:
@@ -94,6 +98,10 @@ class Switchboard:
             wire.close()
 
     async def _serve(self, wire: Wire, fingerprint: str, address: str) -> None:
+        try:
+            self._dials.count(fingerprint, self._clock.monotonic())
+        except TooOften:
+            return  # to the host it is a lost connection, and it dials again
         machine, left = self._machines.holding(fingerprint), self._machines.seconds_left(fingerprint)
         if machine is None or not left:
             subject = {"machine": machine and machine.name, "certificate": fingerprint, "address": address}
@@ -142,21 +150,26 @@ class Switchboard:
     async def _deliver(self, key: str, wake: asyncio.Event) -> None:
         """One at a time, so that the order holds. Whatever has no answer is sent again, and the host knows its id."""
         machine_id, _, lane = key.partition(" ")
-        failures = 0
+        failures = faults = 0
         while (line := self._lines.get(machine_id)) and (request := self._buffer.next(machine_id, lane)):
             wake.clear()
             try:
                 status, answer = await line.exchange("request" if lane == API_LANE else "webhook", request)
-                is_final = status != DISK_FULL if lane == API_LANE else status < 500
+                faults += status >= 500 and status not in NOT_NOW
+                is_final = status not in NOT_NOW and (
+                    status < 500 or lane == API_LANE or faults >= MAX_FAULTS
+                )
             except (Offline, TooOften):
                 is_final = False
             if is_final:
-                failures = 0
+                failures = faults = 0
                 self._buffer.note_delivered(machine_id, request.id, status, answer)
                 self._tell_senders(machine_id)
             else:
                 failures += 1
-                await self._clock.wait(wake, backoff(failures, first=0.5, longest=60))
+                pause = backoff(failures, first=0.5, longest=60)
+                # After a fault, new webhooks must not hurry it through its tries.
+                await (self._clock.sleep(pause) if faults else self._clock.wait(wake, pause))
 
     def _tell_senders(self, machine_id: str) -> None:
         for news, awaited in self._waiting.items():

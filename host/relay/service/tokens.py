@@ -2,7 +2,7 @@
 
 import hashlib
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import jwt
@@ -10,6 +10,7 @@ import jwt
 from host.audit import Audit
 from host.clock import Clock
 from host.errors import Unauthorized
+from host.relay.service.limits import Strikes
 from host.relay.terms import DAY_SECONDS
 from host.storage.database import Database
 
@@ -22,6 +23,8 @@ SECONDS: dict[Kind, int] = {
     "browser": 7 * DAY_SECONDS,
 }
 AUDIENCE = "berth-relay"
+# For one account in a minute, since each leaves rows. Links alone, as from a stolen token, cannot use up the logins.
+MAX_LOGINS, MAX_RENEWALS = 60, 30
 
 
 class Refusal(Unauthorized):
@@ -53,6 +56,8 @@ class RelayTokens:
     audit: Audit
     signing_key: bytes
     clock: Clock
+    logins: Strikes = field(default_factory=lambda: Strikes(MAX_LOGINS, "logins to this account"))
+    renewals: Strikes = field(default_factory=lambda: Strikes(MAX_RENEWALS, "new tokens for this account"))
 
     def log_in(self, account: str, address: str | None) -> Pair:
         with self.database.transaction():
@@ -79,6 +84,7 @@ class RelayTokens:
             raise Refusal(
                 "That refresh token was used before, so its login is ended.", "reused", holder.account
             )
+        self.renewals.count(holder.account, self.clock.monotonic())
         with self.database.transaction():
             if is_first:
                 self.database.run(
@@ -107,6 +113,7 @@ class RelayTokens:
         return self._find("browser", secret)
 
     def link(self, holder: Holder, machine_id: str) -> str:
+        self.renewals.count(holder.account, self.clock.monotonic())
         return self._store("link", Holder(holder.login, holder.account, machine_id), new_secret())
 
     def redeem(self, code: str, machine_id: str | None, address: str | None) -> str:
@@ -138,6 +145,7 @@ class RelayTokens:
         self.database.run("DELETE FROM tokens WHERE expires_at < ?", self.clock.now() - DAY_SECONDS)
 
     def _begin(self, account: str, machine_id: str | None, address: str | None) -> Holder:
+        self.logins.count(account, self.clock.monotonic())
         holder = Holder(secrets.token_hex(8), account, machine_id)
         self.database.run("UPDATE accounts SET last_login = ? WHERE id = ?", self.clock.now(), account)
         self.audit.record("login.accepted", account, "success", {"login": holder.login, "address": address})

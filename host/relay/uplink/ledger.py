@@ -1,6 +1,8 @@
 """Carrying out each of the relay's requests once, however often it comes and whenever the host dies."""
 
 import asyncio
+import hashlib
+import json
 from collections.abc import Awaitable
 from dataclasses import dataclass, field
 
@@ -10,7 +12,7 @@ from aiohttp.typedefs import Handler
 from host.api.endpoint import JSON
 from host.clock import Clock
 from host.errors import Invalid
-from host.relay.terms import REMEMBER_SECONDS, REQUEST_ID, Once, handling_of
+from host.relay.terms import ACCOUNT, REMEMBER_SECONDS, REQUEST_ID, Once, handling_of
 from host.storage.database import Database
 
 
@@ -35,9 +37,11 @@ class Ledger:
             raise Invalid(f"This host cannot promise to do that only once. Send it without {REQUEST_ID}.")
         if handling.once is Once.BY_CONTENT:
             return await handler(request)
-        await (
-            request.read()
-        )  # so that a body that was cut off is never answered, and the handler need not wait
+        # Read first, so that a body that was cut off is never answered, and the handler need not wait.
+        body = await request.read()
+        # An id is unique only on one relay and for one account, and this host may have enrolled anew since.
+        call = json.dumps([request.headers.get(ACCOUNT), key, request.method, request.raw_path])
+        key = hashlib.sha256(call.encode() + body).hexdigest()
         async with self.turn:
             sql = "SELECT status, body FROM relay_answers WHERE request_id = ?"
             if earlier := self.database.one(lambda *row: row, sql, key):

@@ -52,6 +52,7 @@ CREATE TABLE requests (
     received_at REAL NOT NULL,
     method      TEXT NOT NULL,
     target      TEXT NOT NULL,
+    answered_at REAL,
     status      INTEGER,
     headers     TEXT,
     answer      BLOB,
@@ -61,7 +62,7 @@ CREATE TABLE requests (
 ) STRICT;
 CREATE INDEX requests_in_line ON requests (machine_id, lane, priority, number, size) WHERE state = 'queued';
 CREATE INDEX requests_waiting ON requests (received_at) WHERE state = 'queued';
-CREATE INDEX requests_with_answers ON requests (received_at) WHERE answer IS NOT NULL AND status < 400;
+CREATE INDEX requests_with_answers ON requests (answered_at) WHERE answer IS NOT NULL AND status < 400;
 CREATE INDEX requests_by_age ON requests (received_at);
 
 CREATE TABLE audit_log (
