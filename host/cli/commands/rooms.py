@@ -96,7 +96,7 @@ def _transcript(messages: Json) -> str:
 
 @room.command()
 @room_argument
-@click.option("--last", "-n", type=click.IntRange(1, 1000), default=20, show_default=True)
+@click.option("--lines", "-n", "last", type=click.IntRange(1, 1000), default=20, show_default=True)
 @prints(_transcript)
 def history(room_id: str, last: int) -> Json:
     """Print a chat's latest messages."""
@@ -109,7 +109,7 @@ def wiring() -> None:
 
 
 @wiring.command("list")
-@click.option("--room", "room_id")
+@click.option("--chat", "room_id")
 @click.option("--agent")
 @limit_option
 @prints(
