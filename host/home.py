@@ -44,6 +44,9 @@ class Home:
 
         return cls(platformdirs.user_data_path("berth"))
 
+    def download_folder(self, file_id: str) -> Path:
+        return self.downloads / "".join(filter(str.isalnum, file_id))[:12]
+
     def create(self) -> None:
         """Make the home if it is missing, and keep it private."""
         try:

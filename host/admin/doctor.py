@@ -17,7 +17,7 @@ from host.sandboxes.sandbox import Progress
 from host.sandboxes.selection import make_sandbox, pick_sandbox
 from host.sandboxes.trial import TRIAL, try_out
 from host.secrets import Secrets
-from host.storage.central import check_central
+from host.storage.central import check_central, reading
 from host.storage.durable import LOW_DISK_BYTES
 
 
@@ -36,6 +36,8 @@ def examine(home: Home, environment: Mapping[str, str], progress: Progress) -> I
     yield (database := _finding("database", lambda: _check_database(home)))
     if database.result == "ok" and home.central_db.exists():
         yield _finding("invariants", lambda: check_invariants(home))
+        if (credentials := _finding("credentials", lambda: _check_credentials(home, environment))).text:
+            yield credentials
     try:
         config = load_config(home.config, environment)
     except BerthError as error:
@@ -70,6 +72,19 @@ def _check_secrets(home: Home) -> str:
     if home.secrets.exists() and home.secrets.stat().st_mode & 0o077:
         raise BerthError(f"Other users may read {home.secrets}. Run `chmod 600` on it.")
     return f"{len(Secrets(home.secrets, {}).names())} stored."
+
+
+def _check_credentials(home: Home, environment: Mapping[str, str]) -> str:
+    """A backup without secrets brings back the credentials, and not what they send."""
+    with reading(home.central_db) as database:
+        if not database.table_exists("main", "credentials"):
+            return ""
+        rows = database.execute("SELECT agent_group_id, name, secret FROM credentials").fetchall()
+    secrets = Secrets(home.secrets, environment)
+    if missing := [f"{name!s} of {agent!s}" for agent, name, secret in rows if not secrets.get(str(secret))]:
+        remedy = "Run `berth credential remove` and then `add` for each."
+        raise BerthError(f"These have no secret: {', '.join(missing)}. {remedy}")
+    return "Each has its secret." if rows else ""
 
 
 def _check_database(home: Home) -> str:

@@ -6,7 +6,7 @@ import os
 import stat
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -21,27 +21,18 @@ from host.memory.library import KEY_FILE
 from host.memory.space import FILE_NAME
 from host.sessions.folders import open_folder, open_regular
 from host.storage.central import check_central, reading
-from host.storage.durable import remove_tree, replacing
+from host.storage.durable import replacing
+from host.storage.scratch import scratch_in
 
 # Paths in the home. A `*` stands for a part of one name.
 SECRETS = ("secrets", "machine.pem", f"memory/{KEY_FILE}")
 DATABASES = (f"memory/*/{FILE_NAME}",)  # the host's own, besides central.db
 REPLACED = "replaced"
+# Not the host's data, so a backup has none of it and a restore leaves it where it is.
+UNTOUCHED = ("*.lock", ".scratch-*", REPLACED, "client", "relay", "lost+found")
 LEFT_OUT = (
-    *(
-        "berth.sock",
-        "*.lock",
-        ".draft-*",
-        ".scratch-*",
-        "backups",
-        "downloads",
-        "importing",
-        "logs",
-        "sandbox",
-        REPLACED,
-    ),
-    *("links", "shared", "sessions/*/occupied", "sessions/*/fenced-*"),  # a swarm's
-    *("client", "relay"),  # they hold keys and logins, and are not the host's
+    *UNTOUCHED,
+    *("berth.sock", ".draft-*", "backups", "downloads", "importing", "logs", "sandbox"),
     *("central.db*", "files/drafts", "sessions/*/in/inbound.db*", "sessions/*/out/outbound.db*"),
     *(f"{pattern}-*" for pattern in DATABASES),
 )
@@ -62,8 +53,14 @@ def back_up(home: Home, path: Path, *, secrets: bool, warn: Callable[[str], None
         raise NotFound(f"{home.root} holds no data yet. Is BERTH_HOME right?")
     if (path := path.resolve()).is_relative_to(home.root) or path.is_dir():
         raise Invalid(f"Give the name of a file outside the home, {home.root}.")
+    if not path.parent.is_dir():
+        raise NotFound(f"There is no folder {path.parent}. Make it, or choose another.")
     manifest = archive.Manifest(archive.FORMAT, __version__, timestamp(time.time()), secrets)
-    with _scratch(home) as scratch, replacing(path) as draft, archive.writing(draft, manifest) as writer:
+    with (
+        scratch_in(home.root) as scratch,
+        replacing(path) as draft,
+        archive.writing(draft, manifest) as writer,
+    ):
         take_snapshot(home, scratch)
         for database in (each for pattern in DATABASES for each in home.root.glob(pattern)):
             (copy := scratch / database.relative_to(home.root)).parent.mkdir(parents=True, exist_ok=True)
@@ -90,12 +87,8 @@ def back_up(home: Home, path: Path, *, secrets: bool, warn: Callable[[str], None
 def restore(home: Home, path: Path, *, force: bool) -> Summary:
     """What the home held is moved aside, and never deleted."""
     home.create()
-    with home.locked(), _scratch(home) as scratch:
-        present = [
-            each
-            for each in home.root.iterdir()
-            if not _matches(each.name, ("*.lock", ".scratch-*", REPLACED))
-        ]
+    with home.locked(), scratch_in(home.root) as scratch:
+        present = [each for each in home.root.iterdir() if not _matches(each.name, UNTOUCHED)]
         if present and not force:
             raise Conflict(f"{home.root} is not empty. Pass --force, or set BERTH_HOME to a new folder.")
         manifest = archive.unpack(path, scratch)
@@ -112,7 +105,7 @@ def restore(home: Home, path: Path, *, force: bool) -> Summary:
             aside = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=home.root / REPLACED))
             for each in present:
                 each.rename(aside / each.name)
-        for each in list(scratch.iterdir()):
+        for each in [each for each in scratch.iterdir() if not _matches(each.name, UNTOUCHED)]:
             each.rename(home.root / each.name)
         os.sync()
     return Summary(
@@ -122,16 +115,6 @@ def restore(home: Home, path: Path, *, force: bool) -> Summary:
         manifest.has_secrets,
         str(aside) if aside else None,
     )
-
-
-@contextlib.contextmanager
-def _scratch(home: Home) -> Iterator[Path]:
-    """Inside the home, since that is private, and on a disk that is large enough."""
-    folder = Path(tempfile.mkdtemp(prefix=".scratch-", dir=home.root))
-    try:
-        yield folder
-    finally:
-        remove_tree(folder)
 
 
 def _matches(name: str, patterns: tuple[str, ...]) -> bool:

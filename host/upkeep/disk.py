@@ -26,6 +26,7 @@ from host.storage.durable import LOW_DISK_BYTES
 BUSY_SECONDS = 2  # between looks, while a sandbox runs
 IDLE_SECONDS = 60
 REMEASURE_SECONDS = 600
+REVIEW_REST = 50  # times as long as it took, before the sessions that are over are measured again
 SLACK_BYTES = 16 * MIB  # that a session over its quota may still add, so that it can be asked to clean up
 
 
@@ -48,6 +49,7 @@ class Disk:
     async def serve(self, _: str, wake: asyncio.Event) -> None:
         """Walking a workspace is dear and asking for the free space is not, so a fall in that sets off the walk."""
         most_free, measured, changes = 0, self.clock.monotonic(), 0
+        review_due = measured
         while True:
             wake.clear()
             if self.supervisor.slots.held:
@@ -56,11 +58,16 @@ class Disk:
                 await self.clock.wait(wake, IDLE_SECONDS)
             changes = self._checkpoint_if_idle(changes)
             free = self._check_room()
+            if self.stopped_at and (began := self.clock.monotonic()) >= review_due:
+                await self._check_quotas(list(self.stopped_at))
+                review_due = began + REVIEW_REST * (self.clock.monotonic() - began)
             is_due = not most_free or self.clock.monotonic() - measured > REMEASURE_SECONDS
             most_free = max(most_free, free)
             if self.supervisor.slots.held and (is_due or most_free - free > SLACK_BYTES):
                 began = self.clock.monotonic()
-                await self._check_quotas()
+                await self._check_quotas(
+                    [key for agent in self.agents.all() for key in self.sessions.running(agent.id)]
+                )
                 most_free, measured = free, self.clock.monotonic()
                 await self.clock.sleep(5 * (measured - began))
 
@@ -79,10 +86,11 @@ class Disk:
             self.problems.clear("disk")
         return free
 
-    async def _check_quotas(self) -> None:
+    async def _check_quotas(self, session_ids: list[str]) -> None:
         sizes: dict[Path, int] = {}
-        for key in [key for agent in self.agents.all() for key in self.sessions.running(agent.id)]:
+        for key in session_ids:
             if (session := self.sessions.find(key)) is None:
+                self._acquit(key)
                 continue
             worktree = self.worktrees.of_session(key)
             folders = (
@@ -94,11 +102,14 @@ class Disk:
             if self.sessions.find(key):
                 await self._judge(session, folders, sum(sizes[folder] for folder in folders))
 
+    def _acquit(self, session_id: str) -> None:
+        self.stopped_at.pop(session_id, None)
+        self.problems.clear(f"quota:{session_id}")
+
     async def _judge(self, session: Session, folders: Iterable[Path], size: int) -> None:
         quota = self.profiles.current(self.agents.get(session.agent_id)).settings.disk_mb * MIB
         if size <= quota:
-            self.stopped_at.pop(session.id, None)
-            self.problems.clear(f"quota:{session.id}")
+            self._acquit(session.id)
             return
         if size <= self.stopped_at.get(session.id, -SLACK_BYTES) + SLACK_BYTES:
             return

@@ -4,17 +4,22 @@ import json
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
+from agent_runner.protocol.messages import AGENT_CHANNEL
 from host.access.approvals import Approvals
 from host.access.people import People, Rank
 from host.audit import Audit
-from host.channels.local import OWNER, direct_chat, is_personal
+from host.channels.local import LOCAL, OWNER, direct_chat, is_personal
 from host.errors import Conflict, NotFound
+from host.home import Home
 from host.literals import literal
 from host.storage.database import Database
+from host.storage.durable import remove_tree
 from host.storage.files import FileStore, decode_attachments
 from host.upkeep.removal import Removal
+from host.upkeep.retention import files_waited_for
 
 AMONG = "IN (SELECT value FROM json_each(?))"
+UNSENT_ANSWERS = f"status IN ('delayed', 'pending', 'failed') AND sender_id != 'berth' AND refers_to {AMONG}"
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Erased:
 
 @dataclass(frozen=True)
 class Erasure:
+    home: Home
     database: Database
     people: People
     approvals: Approvals
@@ -46,8 +52,13 @@ class Erasure:
         messages = self._messages(user_id, chats)
         if not (messages or self.people.users(user_id)):
             raise NotFound(f"Berth knows nothing of {user_id[:200]!r}. `berth user list` shows the users.")
-        tasks = self.database.value("SELECT count(*) FROM tasks WHERE created_by = ?", user_id)
+        tasks = self.database.value(
+            f"SELECT count(*) FROM tasks WHERE created_by = ? OR messaging_group_id {AMONG}",
+            user_id,
+            json.dumps(chats),
+        )
         erased = Erased(user_id, len(messages), chats, self._sessions(user_id, chats, messages), tasks)
+        self.removal.check_deletable(erased.sessions)
         if dry_run:
             return erased
         for erase in self.elsewhere:  # first, so that after a crash they are still there to be erased again
@@ -60,7 +71,10 @@ class Erasure:
         messages = self._messages(user_id, chats)
         sessions, numbers = self._sessions(user_id, chats, messages), json.dumps(messages)
         attached = database.all(
-            decode_attachments, f"SELECT attachments FROM chat_messages WHERE n {AMONG}", numbers
+            decode_attachments,
+            f"""SELECT attachments FROM chat_messages WHERE n {AMONG}
+                UNION SELECT attachments FROM outbox WHERE ({UNSENT_ANSWERS}) OR messaging_group_id {AMONG}""",
+            *(numbers, numbers, json.dumps(chats)),
         )
         with database.transaction():
             self.removal.drop_sessions(sessions, "The conversation was deleted")
@@ -69,7 +83,13 @@ class Erasure:
             database.run(f"DELETE FROM messaging_groups WHERE id {AMONG}", json.dumps(chats))
             database.run("DELETE FROM outbox WHERE sender_id = 'berth' AND instr(text, ?)", literal(user_id))
             database.run(f"DELETE FROM outbox WHERE n {AMONG}", numbers)
+            database.run(  # the rows stay, since one may be on its way
+                f"""UPDATE outbox SET status = 'discarded', text = '', attachments = '[]', buttons = '[]'
+                    WHERE {UNSENT_ANSWERS}""",
+                numbers,
+            )
             database.run("DELETE FROM tasks WHERE created_by = ?", user_id)
+            database.run("DELETE FROM memory_watches WHERE created_by = ?", user_id)
             database.run("DELETE FROM unregistered_senders WHERE user_id = ?", user_id)
             database.run("UPDATE model_calls SET user_id = NULL WHERE user_id = ?", user_id)
             # The row stays, so that a repeat of its request is still not carried out.
@@ -79,26 +99,45 @@ class Erasure:
             database.run("DELETE FROM users WHERE id = ?", user_id)
             self.audit.record("user.erased", actor, "success", user_id)
             self.on_access_change()
-        for file_id in {file.id for files in attached for file in files}:
-            if not database.value("SELECT 1 FROM chat_messages WHERE instr(attachments, ?) LIMIT 1", file_id):
-                self.files.remove(file_id)
+        self._delete_files({file.id for files in attached for file in files})
         await self.removal.clear_away(sessions)
         self.removal.leave_no_trace()
 
+    def _delete_files(self, file_ids: set[str]) -> None:
+        """A file is stored once, so somebody else's message may have it too."""
+        sql = "SELECT 1 FROM chat_messages WHERE instr(attachments, ?) LIMIT 1"
+        for file_id in file_ids - files_waited_for(self.database):
+            if not self.database.value(sql, file_id):
+                self.files.remove(file_id)
+                remove_tree(self.home.download_folder(file_id))
+
     def _direct_chats(self, user_id: str) -> list[str]:
-        own = {user.direct_chat for user in self.people.users(user_id)} | {direct_chat(user_id)}
-        direct = self.database.all(str, "SELECT id FROM messaging_groups WHERE NOT is_group")
-        return [chat for chat in direct if chat in own or is_personal(chat, user_id)]
+        """On a platform it goes by who wrote there: a stranger has none on record, and a webhook's can be shared."""
+        wrote = "SELECT 1 FROM chat_messages WHERE messaging_group_id = chat.id AND direction = 'in' AND sender_id"
+        on_platforms = self.database.all(
+            str,
+            f"""SELECT id FROM messaging_groups AS chat WHERE NOT is_group AND channel_type NOT IN (?2, ?3)
+                AND (EXISTS ({wrote} = ?1) OR id IN (SELECT messaging_group_id FROM user_dms WHERE user_id = ?1))
+                AND NOT EXISTS ({wrote} != ?1)""",
+            *(user_id, LOCAL, AGENT_CHANNEL),
+        )
+        local = self.database.all(
+            str, "SELECT id FROM messaging_groups WHERE NOT is_group AND channel_type = ?", LOCAL
+        )
+        return on_platforms + [
+            chat for chat in local if chat == direct_chat(user_id) or is_personal(chat, user_id)
+        ]
 
     def _messages(self, user_id: str, chats: list[str]) -> list[int]:
-        """Theirs, the answers to them, all of their direct chats, and the cards about them with each card's edits."""
+        """Theirs, the answers to them, the cards about them, the edits of both, and all of their direct chats."""
         return self.database.all(
             int,
             f"""WITH theirs AS (
                     SELECT n FROM chat_messages WHERE sender_id = ?1 OR (sender_id = 'berth' AND instr(text, ?2))
-                    UNION SELECT n FROM delegations WHERE user_id = ?1)
-                SELECT n FROM chat_messages
-                WHERE n IN theirs OR (direction = 'out' AND refers_to IN theirs) OR messaging_group_id {AMONG}""",
+                    UNION SELECT n FROM delegations WHERE user_id = ?1),
+                answers AS (SELECT n FROM chat_messages WHERE direction = 'out' AND refers_to IN theirs)
+                SELECT n FROM chat_messages WHERE n IN theirs OR n IN answers
+                    OR (direction = 'out' AND refers_to IN answers) OR messaging_group_id {AMONG}""",
             *(user_id, literal(user_id), json.dumps(chats)),
         )
 

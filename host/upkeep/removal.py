@@ -15,6 +15,7 @@ from host.sessions.registry import Sessions
 from host.sessions.supervisor import Supervisor
 from host.storage.database import Database
 from host.storage.durable import remove_tree
+from host.storage.scratch import sweep_scratch
 
 
 @dataclass(frozen=True)
@@ -36,18 +37,23 @@ class Removal:
         await self.clear_away([session_id])
         self.leave_no_trace()
 
-    def drop_sessions(self, session_ids: Sequence[str], why: str) -> None:
-        """Call it inside a transaction, and then `clear_away`. Whoever waits for an answer is told `why`."""
+    def check_deletable(self, session_ids: Sequence[str]) -> None:
         for session_id in session_ids:
             if worktree := self.worktrees.of_session(session_id):
                 raise Conflict(
                     f"The session {session_id} has work on disk. Run `berth worktree remove {worktree.id}`."
                 )
+
+    def drop_sessions(self, session_ids: Sequence[str], why: str) -> None:
+        """Call it inside a transaction, and then `clear_away`. Whoever waits for an answer is told `why`."""
+        self.check_deletable(session_ids)
+        for session_id in session_ids:
             dropped = self.dispatches.withdraw(session_id)
             for place in {each.chat_id: each.place for each in dropped if each.place}.values():
                 self.outbox.tell(
                     f"deleted:{session_id}:{place.chat_id}", place, f"{why} before the answer came."
                 )
+            self.database.run("DELETE FROM outbox WHERE status = 'delayed' AND session_id = ?", session_id)
             self.database.run("DELETE FROM sessions WHERE id = ?", session_id)
         for approval in self.approvals.open():
             if approval.request.session_id in session_ids:
@@ -64,3 +70,4 @@ class Removal:
         self.database.run("PRAGMA wal_checkpoint(TRUNCATE)")
         for copy in self.home.backups.glob("central-v*.db"):
             copy.unlink()
+        sweep_scratch(self.home.root)

@@ -17,6 +17,7 @@ from host.sandboxes.sandbox import Sandbox, SandboxError
 from host.storage.database import Database, Value
 from host.storage.durable import remove_tree
 from host.storage.files import FileStore, decode_attachments
+from host.storage.scratch import sweep_scratch
 from host.upkeep.removal import Removal
 from host.upkeep.settings import RetentionSettings
 
@@ -30,12 +31,13 @@ SPARE_DAYS = 30  # for old images, and the copies from before upgrades
 
 # What Berth keeps for its own use. ?1 is the horizon as a timestamp, and ?2 in seconds.
 RECORDS = {
-    # The latest of each chat and thread stays: it is the proof that the session may write there.
+    # The latest of each chat, thread and person stays. It is the proof that the session may write there, and
+    # that it must go if that person is erased.
     "dispatches": """status != 'open' AND timestamp < ?1 AND EXISTS (
         SELECT 1 FROM dispatches AS later WHERE later.session_id = dispatches.session_id
         AND later.messaging_group_id IS dispatches.messaging_group_id AND later.thread_id IS dispatches.thread_id
-        AND later.position > dispatches.position)""",
-    "outbox": "status NOT IN ('pending', 'delayed') AND created_at < ?1",
+        AND later.user_id IS dispatches.user_id AND later.position > dispatches.position)""",
+    "outbox": "status IN ('delivered', 'discarded') AND created_at < ?1",
     "receipts": "created_at < ?1",
     "pending_questions": "due IS NULL AND created_at < ?1",
     "pending_approvals": "status NOT IN ('pending', 'applying') AND created_at < ?1",
@@ -154,7 +156,7 @@ class Retention:
     async def _files(self, horizon: float) -> int:
         """An inbox holds hard links, so a file's space is free only once those have gone too."""
         stored = await asyncio.to_thread(_older, self.home.files.glob("[0-9a-f]" * 64), horizon)
-        needed = self._files_in_use()
+        needed = files_waited_for(self.database)
         expired = [path for path in stored if path.name not in needed]
         for path in expired:
             self.files.remove(path.name, before=horizon)
@@ -169,19 +171,10 @@ class Retention:
                     await asyncio.to_thread(remove_tree, folder)
         return len(expired)
 
-    def _files_in_use(self) -> set[str]:
-        lists = self.database.all(
-            decode_attachments,
-            """SELECT attachments FROM dispatches WHERE status = 'open'
-               UNION SELECT attachments FROM outbox WHERE status = 'pending'
-               UNION SELECT attachments FROM outbox WHERE status = 'delayed'
-               UNION SELECT attachments FROM held_messages CROSS JOIN chat_messages USING (n)""",
-        )
-        return {file.id for files in lists for file in files}
-
     async def _spares(self, horizon: float) -> None:
         for copy in _older(self.home.backups.glob("central-v*.db"), horizon):
             copy.unlink()
+        await asyncio.to_thread(sweep_scratch, self.home.root)
         with self.database.transaction():
             self.database.run(
                 "DELETE FROM sticky_threads WHERE last_at < ?",
@@ -191,6 +184,18 @@ class Retention:
             await self.sandbox.tidy(horizon)
         except SandboxError as error:  # the next run tries again
             log.warning("retention.images_kept", detail=str(error))
+
+
+def files_waited_for(database: Database) -> set[str]:
+    lists = database.all(
+        decode_attachments,
+        """SELECT attachments FROM dispatches WHERE status = 'open'
+           UNION SELECT attachments FROM outbox WHERE status = 'pending'
+           UNION SELECT attachments FROM outbox WHERE status = 'delayed'
+           UNION SELECT attachments FROM outbox WHERE status = 'failed'
+           UNION SELECT attachments FROM held_messages CROSS JOIN chat_messages USING (n)""",
+    )
+    return {file.id for files in lists for file in files}
 
 
 def _older(paths: Iterable[Path], horizon: float) -> list[Path]:

@@ -55,7 +55,9 @@ def test_the_commands_keep_files_leave_out_secrets_and_overwrite_nothing(start_h
     host.ask("run echo changed > a/b/c")
     host.stop()
     assert "--force" in host.refusal("restore", file)
+    (relay := host.root / "relay").mkdir()
     aside = host.json("restore", file, "--force")["replaced"]
+    assert relay.is_dir()
     assert (tmp_path / aside / "groups/main/workspace/a/b/c").read_text() == "changed\n"
     assert host.json("secret", "list") == [{"id": "KEY"}]
     assert host.start().ask("run echo more >> a/b/c; cat a/b/c") == "kept\nmore"

@@ -2,8 +2,9 @@ import contextlib
 import sqlite3
 
 from host.admin.invariants import check_invariants
+from host.storage.scratch import scratch_in, sweep_scratch
 from tests.support.approvals import decide, grant, room
-from tests.support.host import holding, tool, wait_for
+from tests.support.host import holding, query, tool, wait_for
 
 AT_ONCE = "[retention]\n" + "".join(
     f"{name}_days = 1e-9\n" for name in ("messages", "events", "files", "idle_sessions")
@@ -78,6 +79,60 @@ def test_a_deleted_session_agent_or_person_leaves_no_trace_on_disk(start_host):
     assert host.ask("still here", "hall", sender="ann") == "echo: still here"
 
 
+def while_stopped(host, script):
+    host.stop()
+    with contextlib.closing(sqlite3.connect(host.home.central_db)) as database:
+        database.executescript(script)
+    host.start()
+
+
+def test_erasing_reaches_what_is_unsent_copied_or_long_ago_and_spares_other_people(start_host):
+    host = start_host()
+    room(host, "hall", ("main", {"engage": "always", "session_mode": "agent-shared"}), policy="public")
+    files = upload(host, b"numbat file")
+    host.ask("a numbat", "hall", sender="bob", attachments=files)
+    host.ask(tool("send_message", text="a later numbat", deliver_after="in 3d"), "hall", sender="bob")
+    host.ask("hello", "hall", sender="ann")
+    said = "INSERT INTO chat_messages VALUES (NULL, {}, '2020-01-01T00:00:00.000Z', '[]', '[]', '{}');".format
+    while_stopped(
+        host,
+        f"""INSERT INTO outbox (key, messaging_group_id, kind, sender_id, sender_name, refers_to, status,
+                                error, created_at, attachments, buttons, text)
+            VALUES ('k', 'local:hall', 'message', 'agent:main', 'main', 1, 'failed', 'no',
+                    '2020', '[]', '[]', 'numbat');
+            INSERT INTO messaging_groups (id, channel_type, platform_id, name, created_at)
+            VALUES ('hook:own', 'hook', 'own', 'A. Numbat', '2020'), ('hook:both', 'hook', 'both', '', '2020');
+            INSERT INTO tasks VALUES ('t', 'main', 'hook:own', NULL, 'local:owner', 'numbat', NULL, 'fresh', 'run',
+                                      'paused', NULL, 0, NULL, '2020', 'UTC', 0, NULL, 60);
+            INSERT INTO users VALUES ('hook:eve', 'hook', NULL, '2020');
+            INSERT INTO user_dms VALUES ('hook:eve', 'hook', 'hook:both', '2020');
+            {said("'local:hall', NULL, 'out', 'edit', 'a', 'agent:main', 'main', 2", "an edited numbat")}
+            {said("'hook:own', NULL, 'in', 'message', 'b', 'hook:eve', 'Eve', NULL", "alone")}
+            {said("'hook:both', NULL, 'in', 'message', 'c', 'hook:eve', 'Eve', NULL", "first")}
+            {said("'hook:both', NULL, 'in', 'message', 'd', 'hook:joe', 'Joe', NULL", "second")}""",
+    )
+    host.configure("[retention]\nevents_days = 1e-9\nmessages_days = 0")
+    host.ok("POST", "/v1/prune")
+    assert host.status()["queues"]["failed_deliveries"] == 1
+    for folder in (host.home.download_folder(files[0]["id"]), host.root / ".scratch-of-a-killed-backup"):
+        folder.mkdir(parents=True)
+        (folder / "copy").write_text("numbat")
+
+    with scratch_in(host.root / "groups") as in_use:
+        (in_use / "copy").touch()
+        sweep_scratch(host.root / "groups")
+        assert in_use.exists()
+    assert len(host.ok("DELETE", "/v1/users/bob")["sessions"]) == 1
+    erased = host.ok("DELETE", "/v1/users/hook:eve")
+    assert (erased["chats"], erased["tasks"]) == (["hook:own"], 1)
+    assert traces(host, "numbat") + traces(host, "Numbat") == []
+    assert query(host.home.central_db, "SELECT text FROM chat_messages") == [
+        ("hello",),
+        ("echo: hello",),
+        ("second",),
+    ]
+
+
 def test_a_session_over_its_quota_is_stopped_and_can_clean_up(start_host):
     host = start_host("bubblewrap")
     (host.home.groups / "main" / "container.json").write_text('{"disk_mb": 20}')
@@ -88,13 +143,20 @@ def test_a_session_over_its_quota_is_stopped_and_can_clean_up(start_host):
         True,
     )
     assert host.ask("run rm big; echo gone") == "gone"
+    wait_for(lambda: host.call("GET", "/v1/health")[0] == 200)
 
 
 def test_the_doctor_finds_what_no_schema_forbids(start_host):
     host = start_host()
     host.ask("remind me in 3 days to call")
+    host.ok(
+        "POST",
+        "/v1/credentials",
+        {"name": "c", "url": "http://a.test", "agent": "main", "value": "a-long-key"},
+    )
     folder = host.folder()
     host.stop()
+    host.home.secrets.unlink()
     with contextlib.closing(sqlite3.connect(host.home.central_db)) as database, database:
         database.executescript(
             "PRAGMA foreign_keys = ON; UPDATE tasks SET due = NULL; DELETE FROM acp_events WHERE seq = 2"
@@ -102,4 +164,4 @@ def test_the_doctor_finds_what_no_schema_forbids(start_host):
     (folder / "out" / "outbound.db").write_bytes(b"rubbish" * 1000)
     done = host.run("doctor")
     assert [each in done.stdout for each in ("has a gap", "will never run", "cannot be read")] == [True] * 3
-    assert done.returncode == 1
+    assert (done.returncode, "no secret: c of main" in done.stdout) == (1, True)

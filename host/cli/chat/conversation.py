@@ -126,7 +126,7 @@ class Conversation:
     def save(self, attachment: Json) -> Path:
         """Download a file. It never goes to the working folder, where a name that an agent chose may do harm."""
         name = attachment["name"] if is_file_name(attachment["name"]) else "file"
-        path = self.visit.home.downloads / re.sub(r"\W", "", attachment["id"])[:12] / name
+        path = self.visit.home.download_folder(attachment["id"]) / name
         path.parent.mkdir(parents=True, exist_ok=True)
 
         def download() -> None:
