@@ -154,7 +154,7 @@ def test_preview_needs_no_host_and_the_number_of_tasks_is_limited(home):
         "America/New_York",
         "--after",
         "2026-10-31T12:00:00Z",
-        "--limit",
+        "--count",
         "2",
     ]
     assert json.loads(home.berth("task", "preview", *flags, "--json")) == [

@@ -146,7 +146,7 @@ def runs(task_id: str, limit: int) -> Json:
 @click.option("--cron", "expression", required=True)
 @click.option("--timezone", help="Default: the host's.")
 @click.option("--after", help="ISO 8601. Default: now.")
-@click.option("--limit", "count", type=click.IntRange(1, 100_000), default=5, show_default=True)
+@click.option("--count", type=click.IntRange(1, 100_000), default=5, show_default=True)
 @prints("\n".join)
 def preview(expression: str, timezone: str | None, after: str | None, count: int) -> Json:
     """Print when a cron expression fires. It needs no host."""
