@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated
 
 RecordId = Annotated[str, "A record's id."]
+RecalledId = Annotated[str, "A record's id. Recall the record first."]
 SpaceName = Annotated[str | None, "A space that is shared with you."]
 Attached = Annotated[
     tuple[str, ...], "Names of files in the message that you are answering, to keep with it."
@@ -37,7 +38,7 @@ class Recall:
 
 @dataclass(frozen=True)
 class Update:
-    id: RecordId
+    id: RecalledId
     fields: Annotated[dict[str, str] | None, "An empty value removes the field."] = None
     table: str | None = None
     facets: Annotated[dict[str, bool] | None, "True adds a label, and false removes it."] = None
@@ -59,4 +60,4 @@ class LinkRecords:
 
 @dataclass(frozen=True)
 class Forget:
-    id: RecordId
+    id: RecalledId

@@ -128,11 +128,11 @@ class MemorySpaceApi:
     async def erase_record(self, actor: str, space: str, record: str, body: DryRun) -> Erased:
         row = self.spaces.get(space)
         work = partial(erasure.erase_record, source=Source(actor), record=record, dry_run=body.dry_run)
-        return await (
-            self.keeper.read(row, work)
-            if body.dry_run
-            else self.keeper.correct(actor, row, "erased", record, work)
-        )
+        if body.dry_run:
+            return await self.keeper.read(row, work)
+        erased = await self.keeper.correct(actor, row, "erased", record, work)
+        self.keeper.clear_traces()
+        return erased
 
     async def erase_person(self, actor: str, body: PersonErasure) -> list[Erasure]:
         return await self.keeper.erase_person(

@@ -17,7 +17,8 @@ from host.backup import archive
 from host.backup.snapshot import copy_database, take_snapshot
 from host.errors import Conflict, Invalid, NotFound
 from host.home import Home
-from host.memory.library import FILE_NAME, KEY_FILE
+from host.memory.library import KEY_FILE
+from host.memory.space import FILE_NAME
 from host.sessions.folders import open_folder, open_regular
 from host.storage.central import check_central, reading
 from host.storage.durable import remove_tree, replacing

@@ -1,6 +1,7 @@
 """Verifying a space against its log, and rebuilding it."""
 
 import hashlib
+import json
 from dataclasses import dataclass
 
 import apsw
@@ -41,9 +42,11 @@ def verify(space: Space) -> Checked:
             check_signature(bundle, space.identity)
         except Invalid as fault:
             faults.append(str(fault))
-    sql = "SELECT actor FROM bundles GROUP BY actor HAVING count(*) != max(seq)"
+    sql = """SELECT actor FROM bundles WHERE seq <= coalesce(? ->> ('$."' || actor || '"'), seq)
+             GROUP BY actor HAVING count(*) != max(seq)"""
     faults += [
-        f"Bundles of the actor {each[:12]} are missing. Sync, or restore." for each in database.all(str, sql)
+        f"Bundles of the actor {each[:12]} are missing. Sync, or restore."
+        for each in database.all(str, sql, json.dumps(space.log.cutoffs()))
     ]
     live = fingerprint(space)
     with space.roomy(), space.trying():

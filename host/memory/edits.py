@@ -1,11 +1,12 @@
 """Turning what somebody wants into operations."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from host.errors import Conflict, Invalid, NotFound, TooLarge
-from host.memory.heads import Head, Keys, is_contested, text_of, winners
+from host.memory.heads import Head, Keys, conflicts_in, is_contested, text_of, winners
 from host.memory.model import (
     FACET,
     FIELD,
@@ -144,17 +145,20 @@ def _is_same(present: Value, value: Value) -> bool:
 
 
 def _chosen(keys: Keys, key: str, bundle: str) -> Head:
-    if not (found := [head for head in keys.get(key, ()) if head.op.startswith(f"{bundle}.")]):
+    heads = (keys | conflicts_in(keys)).get(key, ())
+    if not (found := [head for head in heads if head.op.startswith(f"{bundle}.")]):
         raise NotFound(f"{bundle[:40]!r} gave {key[:120]!r} none of its present values. Look at it again.")
     return found[-1]
 
 
 def _wanted(snapshot: Snapshot, edit: Edit, keys: Keys, *, check_links: bool) -> dict[str, Value]:
     present = winners(keys)
-    table = clean_name(edit.table or text_of(present.get(TABLE, DEFAULT_TABLE)))
+    table = clean_name(edit.table or text_of(present.get(TABLE) or _former_table(snapshot, edit.record)))
     schema = snapshot.schema(table)
     wanted: dict[str, Value] = {TABLE: table} if edit.table or TABLE not in present else {}
     is_moving = TABLE in wanted and table != present.get(TABLE)
+    if twice := [name for name, count in Counter(map(clean_name, edit.fields)).items() if count > 1]:
+        raise Invalid(f"The field {twice[0]} is given twice. Case and spacing do not count in a name.")
     for given, value in {**(winners(keys, FIELD) if is_moving else {}), **edit.fields}.items():
         name = clean_name(given)
         wanted[FIELD + name] = clean_value(name, value, schema.get(name))
@@ -171,9 +175,19 @@ def _wanted(snapshot: Snapshot, edit: Edit, keys: Keys, *, check_links: bool) ->
         wanted[FILE + file] = clean_value("A file's name", file_name)
     for key, bundle in edit.resolve.items():
         wanted[key] = _chosen(keys, key, bundle).value
+    if edit.resolve and TABLE not in present and not _has_fields(present | wanted):
+        wanted[TABLE] = None  # it was resolved in favour of forgetting
     if wanted.get(TABLE, table) is not None:
         _check(table, schema, present | wanted, [key for key in wanted if not is_moving] or None)
     return wanted
+
+
+def _former_table(snapshot: Snapshot, record: str | None) -> str:
+    """A forgotten record that is written to again goes back where it was."""
+    sql = """SELECT content ->> 1 FROM documents d JOIN ops USING (n)
+             WHERE id = ? AND d.key = 'table' AND content ->> 1 IS NOT NULL ORDER BY ts DESC LIMIT 1"""
+    found = record and snapshot.space.database.value(sql, snapshot.heads.survivor(record))
+    return found or DEFAULT_TABLE
 
 
 def _link(snapshot: Snapshot, link: LinkEdit, keys: Keys, *, check: bool) -> dict[str, Value]:
@@ -188,6 +202,10 @@ def _link(snapshot: Snapshot, link: LinkEdit, keys: Keys, *, check: bool) -> dic
     return wanted
 
 
+def _has_fields(values: dict[str, Value]) -> bool:
+    return any(key.startswith(FIELD) and value is not None for key, value in values.items())
+
+
 def _check(table: str, schema: dict[str, str], result: dict[str, Value], changed: list[str] | None) -> None:
     """`changed` is None for a record that is new to the table, of which all must fit."""
     held = [key for key, value in result.items() if value is not None]
@@ -198,7 +216,7 @@ def _check(table: str, schema: dict[str, str], result: dict[str, Value], changed
             and (changed is None or FIELD + name in changed)
         ):
             raise Invalid(f"A record in {table} needs the field {name}.")
-    if not any(key.startswith(FIELD) for key in held):
+    if not _has_fields(result):
         raise Invalid("A record needs at least one field that is not empty. To remove it, forget it.")
     if len(held) > MAX_KEYS:
         raise TooLarge(f"A record can have {MAX_KEYS:,} fields, facets, links and files. Split it.")

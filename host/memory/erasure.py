@@ -95,6 +95,14 @@ def scrub(space: Space) -> int:
     return files
 
 
+def drop_erased_drafts(space: Space, also: Collection[int] = ()) -> None:
+    """Writes that wait for review are outside the log, where an erasure's operation does not reach."""
+    for n, draft in drafts(space, None):
+        if n in also or any(map(space.log.is_erased, {op.record for op in draft.ops})):
+            space.database.run("DELETE FROM overlay WHERE n = ?", n)
+            space.database.run("INSERT OR REPLACE INTO globals VALUES ('unscrubbed', 1)")
+
+
 def wanted_files(space: Space) -> set[str]:
     sql = """SELECT key FROM ops INDEXED BY ops_with_files
              WHERE key GLOB 'file:*' AND content IS NOT NULL AND content ->> 1 IS NOT NULL"""
@@ -135,9 +143,6 @@ def _erase(
         subjects = [*erased.records, *(OF_BUNDLE + each for each in bundles)]
         with space.writing():
             space.add_in_parts("erase", source, [new_op(each, ERASED, True) for each in subjects])
-            for n, draft in drafts(space, None):
-                if n in waiting or any(op.record in family for op in draft.ops):
-                    space.database.run("DELETE FROM overlay WHERE n = ?", n)
-                    space.database.run("INSERT OR REPLACE INTO globals VALUES ('unscrubbed', 1)")
+            drop_erased_drafts(space, waiting)
         scrub(space)
     return erased

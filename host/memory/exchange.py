@@ -1,19 +1,22 @@
 """What replicas tell each other: vector clocks and signed bundles, and nothing from any other table."""
 
 import json
+import random
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from host.errors import BerthError, Conflict, Invalid, NotFound
-from host.memory.erasure import scrub, wanted_files
+from host.memory.erasure import drop_erased_drafts, scrub, wanted_files
 from host.memory.model import (
+    ERASED,
     MAX_BUNDLE_BYTES,
     MAX_BUNDLE_OPS,
     MERGED,
     OF_ACTOR,
     RECORD_ID,
+    REVOCATION,
     REVOKED,
     TABLE,
     Bundle,
@@ -76,6 +79,13 @@ def unknown_to(space: Space, theirs: VectorClock) -> list[Bundle]:
             )
         sql = "SELECT n FROM bundles WHERE actor = ? AND seq > ? AND seq <= ? ORDER BY seq LIMIT ?"
         waiting += space.database.all(int, sql, actor, seq, cutoffs.get(actor, 2**62), PAGE_BUNDLES)
+    sql = """SELECT DISTINCT b.n, actor, seq FROM ops INDEXED BY ops_revoking CROSS JOIN bundles b ON b.n = bundle
+             WHERE key GLOB 'revoked:*'"""
+    waiting += [
+        n
+        for n, actor, seq in space.database.all(lambda *row: row, sql)
+        if seq > max(cutoffs.get(actor, seq), theirs.get(actor, (0, ""))[0])
+    ]
     page: list[Bundle] = []
     size = 0
     for _, bundle in space.log.select(
@@ -108,14 +118,16 @@ def receive(space: Space, bundles: Sequence[Bundle], peer: str) -> Received:
         revoked = space.log.cutoffs().items() - before.items()
         if any(space.log.last_seq(actor) > seq for actor, seq in revoked):
             space.projection.rebuild()  # it has taken what the revoker had not, and that must count nowhere
+        if any(op.key == ERASED for bundle in bundles for op in bundle.ops):
+            drop_erased_drafts(space)
     scrub(space)
     return Received(taken, late, refused)
 
 
 def missing_files(space: Space) -> list[str]:
-    return sorted(name for name in wanted_files(space) if not (space.files_folder / name).exists())[
-        :PAGE_FILES
-    ]
+    """A page of them, drawn by lot, so that files which no host has cannot keep the others waiting for good."""
+    missing = list(wanted_files(space) - {path.name for path in space.files_folder.iterdir()})
+    return random.sample(missing, min(len(missing), PAGE_FILES))
 
 
 def shared_file(space: Space, name: str) -> Path:
@@ -147,7 +159,7 @@ def revoke(space: Space, source: Source, prefix: str) -> str:
         raise Conflict("That actor is you, and a revocation is for good.")
     if actor not in space.log.cutoffs():
         space.commit(
-            "revoke", source, [new_op(OF_ACTOR + actor, f"{REVOKED}{space.log.last_seq(actor)}", True)]
+            REVOCATION, source, [new_op(OF_ACTOR + actor, f"{REVOKED}{space.log.last_seq(actor)}", True)]
         )
     return actor
 
@@ -163,7 +175,7 @@ def _is_new(space: Space, bundle: Bundle) -> bool:
         if known != [bundle.signature]:
             raise Invalid(f"The bundle {bundle.id} claims the place of another.")
         return False
-    if bundle.seq > space.log.cutoffs().get(bundle.actor, bundle.seq):
+    if bundle.is_void(space.log.cutoffs()):
         raise Invalid(f"The bundle {bundle.id} is by a revoked actor.")
     if bundle.hlc > hlc_at(space.now() + AHEAD_SECONDS):
         raise Invalid(f"The bundle {bundle.id} is from the future. Set the hosts' clocks.")
@@ -185,6 +197,7 @@ def _check_shape(bundle: Bundle) -> None:
         and isinstance(source.by, str)
         and all(each is None or each.encode().decode() == each for each in vars(source).values())
         and (bundle.content is None or json.loads(bundle.content, parse_constant=int))
+        and all(op.key.startswith(REVOKED) == (bundle.kind == REVOCATION) for op in bundle.ops)
         and all(map(_is_sound, bundle.ops))
     ):
         raise ValueError(bundle.id)

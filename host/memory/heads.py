@@ -36,15 +36,16 @@ class Heads:
                   WHERE d.key = 'merged' AND ?1 IS NULL AND {HOLDS} ORDER BY ts, op"""
         winners = dict(self._database.all(lambda key, content: (key, value_of(content)), sql, None, self.at))
         steps = {key: str(target) for key, target in winners.items() if target}
-        found = {}
+        ends: dict[str, str] = {}
         for start in steps:
-            path = [start]
-            while path[-1] in steps and steps[path[-1]] not in path:
-                path.append(steps[path[-1]])
-            end = min(path[path.index(steps[path[-1]]) :]) if path[-1] in steps else path[-1]
-            if end != start:
-                found[start] = end
-        return found
+            path: dict[str, int] = {}  # each step's place. It stops at a known end, so none is walked twice.
+            here = start
+            while here in steps and here not in ends and here not in path:
+                path[here] = len(path)
+                here = steps[here]
+            end = min(list(path)[path[here] :]) if here in path else ends.get(here, here)
+            ends.update(dict.fromkeys(path, end))
+        return {start: end for start, end in ends.items() if end != start}
 
     @cached_property
     def _aliases(self) -> dict[str, list[str]]:
@@ -96,6 +97,19 @@ def is_contested(heads: list[Head]) -> bool:
         len(heads) > 1
         and len({text_of(head.value) if head.value is not None else None for head in heads}) > 1
     )
+
+
+def conflicts_in(keys: Keys) -> Keys:
+    """Each contested key's values. A field whose writer had not seen the record forgotten contests that."""
+    found = {key: heads for key, heads in keys.items() if is_contested(heads)}
+    if forgetting := forgetting_of(keys):
+        for name in winners(keys, FIELD):
+            found.setdefault(FIELD + name, [forgetting, *keys[FIELD + name]])
+    return found
+
+
+def forgetting_of(keys: Keys) -> Head | None:
+    return keys[TABLE][-1] if TABLE in keys and keys[TABLE][-1].value is None else None
 
 
 def text_of(value: Value) -> str:

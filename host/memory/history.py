@@ -6,7 +6,19 @@ from dataclasses import dataclass, replace
 
 from host.errors import Conflict, Gone, NotFound
 from host.memory.heads import Heads
-from host.memory.model import ERASED, REVOKED, Bundle, Op, Source, Value, new_op, time_of, value_of
+from host.memory.model import (
+    ERASED,
+    FIELD,
+    REVOKED,
+    TABLE,
+    Bundle,
+    Op,
+    Source,
+    Value,
+    new_op,
+    time_of,
+    value_of,
+)
 from host.memory.projection import op_id
 from host.memory.snapshot import Snapshot
 from host.memory.space import Space
@@ -81,7 +93,7 @@ def history(
                 source=snapshot.source(bundle.actor, bundle.content),
                 actor=bundle.actor,
                 late=bool(space.database.value("SELECT 1 FROM late WHERE bundle = ?", n)),
-                void=bundle.seq > cutoffs.get(bundle.actor, bundle.seq),
+                void=bundle.is_void(cutoffs),
                 count=len(ops),
                 changes=[change_of(space, op) for op in ops[:SHOWN_CHANGES]],
             )
@@ -122,6 +134,11 @@ def _reversal(space: Space, bundles: list[Bundle]) -> tuple[list[Op], list[str]]
     heads, ops, kept = Heads(space.database), [], []
     for record, names in touched.items():
         keys = heads.of(record)
+        is_needed = any(
+            key.startswith(FIELD) and head.value is not None and not unwanted & {head.op, head.restores}
+            for key, values in keys.items()
+            for head in values
+        )
         for key in sorted(names):
             present = _lookup(space, [head.op for head in keys.get(key, ())])
             going = [each for each in present if unwanted & {each.id, each.restores}]
@@ -132,6 +149,8 @@ def _reversal(space: Space, bundles: list[Bundle]) -> tuple[list[Op], list[str]]
             before = _before(space, going, unwanted)
             if len(going) < len(present) and not before:  # it was one side of a conflict, and the other stays
                 before = [each for each in present if each not in going][-1:]
+            if key == TABLE and is_needed and not before:  # or others' fields would go with the record
+                continue
             ops += [
                 new_op(record, key, value_of(each.content), replaces, each.restores or each.id)
                 for each in before

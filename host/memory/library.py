@@ -6,7 +6,6 @@ import shutil
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 from weakref import WeakValueDictionary
@@ -14,29 +13,13 @@ from weakref import WeakValueDictionary
 from host.errors import NotFound
 from host.memory.erasure import scrub
 from host.memory.signing import Keyring
-from host.memory.space import FILE_NAME, FILES_FOLDER, Space
+from host.memory.space import Space
 
 T = TypeVar("T")
 
 THREADS = 4
 MAX_IDLE = 8  # open spaces that nobody is using; each has three descriptors
 KEY_FILE = "key"
-
-
-@dataclass(frozen=True)
-class Holdings:
-    databases: list[Path]  # in WAL mode: while a host runs, copy each with SQLite's backup, not as a file
-    files: list[Path]
-    secrets: list[Path]
-
-
-def holdings(root: Path) -> Holdings:
-    """All that a backup needs of the memory under `root`."""
-    return Holdings(
-        sorted(root.glob(f"*/{FILE_NAME}")),
-        sorted(path for path in root.glob(f"*/{FILES_FOLDER}/*") if path.is_file()),
-        sorted(root.glob(KEY_FILE)),
-    )
 
 
 class Library:

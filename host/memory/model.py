@@ -26,6 +26,10 @@ TABLE, PINNED, MERGED, ERASED = "table", "pinned", "merged", "erased"
 FIELD, FACET, LINK, FILE = "field:", "facet:", "link:", "file:"
 REVOKED = "revoked:"  # followed by the last seq that counts
 
+# The kind of bundle that counts even if its own actor is revoked. Were it otherwise, two replicas that revoke each
+# other's actors would each refuse the other's word, for good.
+REVOCATION = "revoke"
+
 # Besides records, an operation can be about a table's schema, an actor or a bundle.
 RECORD, OF_TABLE, OF_ACTOR, OF_BUNDLE = "r-", "table:", "actor:", "bundle:"
 RECORD_ID = r"r-[a-z2-7]{12}"
@@ -76,6 +80,9 @@ class Bundle:
     @cached_property
     def size(self) -> int:
         return sum(len(op.content or "") + 300 + 30 * len(op.replaces) for op in self.ops)
+
+    def is_void(self, cutoffs: dict[str, int]) -> bool:
+        return self.kind != REVOCATION and self.seq > cutoffs.get(self.actor, self.seq)
 
     def signed_part(self, space: str) -> bytes:
         ops = [(op.record, op.key, op.replaces, op.restores, op.seal) for op in self.ops]

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, replace
 
 from host.errors import Conflict
 from host.memory.edits import Edit, Written, plan
-from host.memory.heads import Heads
+from host.memory.heads import Head, Heads, forgetting_of
 from host.memory.history import Change, change_of
 from host.memory.model import Op, Source, new_id
 from host.memory.snapshot import Snapshot, Version
@@ -99,12 +99,14 @@ def drafts(space: Space, owner: str | None) -> list[tuple[int, Draft]]:
 def _proposals(space: Space, owner: str) -> list[Proposal]:
     waiting, snapshot, heads = drafts(space, owner), Snapshot(space), Heads(space.database)
     known = {each for _, draft in waiting for op in draft.ops for each in op.replaces}
+
+    def rivals(op: Op) -> list[Head]:
+        keys = heads.of(heads.survivor(op.record))
+        forgetting = forgetting_of(keys)
+        return keys.get(op.key) or ([forgetting] if forgetting else [])
+
     drift = {
-        op: [
-            snapshot.version(head)
-            for head in heads.of(heads.survivor(op.record)).get(op.key, ())
-            if head.op not in known
-        ]
+        op: [snapshot.version(head) for head in rivals(op) if head.op not in known]
         for _, draft in waiting
         for op in draft.ops
     }

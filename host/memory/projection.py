@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from host.memory.heads import Heads
 from host.memory.layout import DERIVED, DERIVED_TABLES
 from host.memory.log import OpLog
-from host.memory.model import ERASED, MERGED, OF_BUNDLE, RECORD, Bundle, value_of
+from host.memory.model import ERASED, MERGED, OF_BUNDLE, RECORD, REVOCATION, Bundle, value_of
 from host.memory.terms import conditions_met, words_of
 from host.storage.database import Database
 
@@ -14,7 +14,7 @@ from host.storage.database import Database
 STRUCTURE = "('table', 'merged')"
 
 # What `take` does bundle by bundle, for the whole log and in the order of the keys. The argument is the cutoffs.
-COUNTS = "b.seq <= coalesce(? ->> ('$.\"' || b.actor || '\"'), b.seq)"
+COUNTS = f"(b.kind = '{REVOCATION}' OR b.seq <= coalesce(? ->> ('$.\"' || b.actor || '\"'), b.seq))"
 IN_BULK = f"""
 INSERT INTO replaced
 SELECT earlier.value, record, o.key, min(hlc) FROM bundles b CROSS JOIN ops o ON o.bundle = b.n

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from host.errors import Gone, NotFound
-from host.memory.heads import NOW, Head, Heads, Keys, is_alive, is_contested, text_of, winners
+from host.memory.heads import NOW, Head, Heads, Keys, conflicts_in, is_alive, text_of, winners
 from host.memory.model import (
     FACET,
     FIELD,
@@ -54,7 +54,7 @@ class Record:
 
 class Snapshot:
     def __init__(self, space: Space, at: float | None = None) -> None:
-        hlc = NOW if at is None else hlc_at(at + 0.001) - 1
+        hlc = NOW if at is None else min(hlc_at(at + 0.001) - 1, NOW)
         if (horizon := space.setting("horizon")) and hlc < horizon:
             raise Gone(f"History before {time_of(horizon)} is no longer kept. Ask for a later time.")
         self.space = space
@@ -65,7 +65,7 @@ class Snapshot:
         """The record that an id leads to, or NotFound."""
         survivor = self.heads.survivor(record_id)
         keys = self.heads.of(survivor)
-        if not is_alive(keys) and not any(map(is_contested, keys.values())):
+        if not is_alive(keys) and not conflicts_in(keys):
             raise NotFound(f"There is no record {record_id[:40]!r}. It may have been forgotten.")
         return survivor, keys
 
@@ -82,9 +82,7 @@ class Snapshot:
             pinned=PINNED in values,
             merged=self.heads.family(record_id)[1:],
             provenance={name: self.version(keys[FIELD + name][-1]) for name in fields},
-            conflicts={
-                key: list(map(self.version, heads)) for key, heads in keys.items() if is_contested(heads)
-            },
+            conflicts={key: list(map(self.version, heads)) for key, heads in conflicts_in(keys).items()},
             version=self._position,
         )
 

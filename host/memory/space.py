@@ -55,6 +55,15 @@ class Space:
     def setting(self, key: str) -> Any:
         return self.database.value("SELECT value FROM globals WHERE key = ?", key)
 
+    def size(self, *, with_files: bool) -> int:
+        """The bytes in use. The file itself never shrinks, whatever is pruned."""
+        pages: int = self.database.value(
+            "SELECT (page_count - freelist_count) * page_size "
+            "FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
+        )
+        paths = self.files_folder.iterdir() if with_files else ()
+        return pages + sum(path.stat().st_size for path in paths if path.is_file())
+
     def signer(self, name: str) -> Signer:
         if name not in self._signers:
             self._signers[name] = Signer(self._keyring.secret(f"actor:{self.setting('replica')}:{name}"))

@@ -4,7 +4,7 @@ import hashlib
 import re
 import unicodedata
 
-from host.memory.heads import Keys, is_alive, is_contested, text_of, winners
+from host.memory.heads import Keys, conflicts_in, is_alive, text_of, winners
 from host.memory.model import FACET, FIELD, FILE, LINK, PINNED, TABLE
 
 MAX_QUERY_WORDS, MAX_QUERY_CHARACTERS = 32, 1000
@@ -26,7 +26,7 @@ def term(*parts: str) -> str:
 
 
 def conditions_met(keys: Keys) -> list[str]:
-    found = [term(CONTESTED)] if any(map(is_contested, keys.values())) else []
+    found = [term(CONTESTED)] if conflicts_in(keys) else []
     if not is_alive(keys):
         return found
     found.append(term(ALIVE))

@@ -17,6 +17,7 @@ from host.memory.tabular import decode, read_table, write_table
 
 MAX_ROWS = 200_000
 ID, TABLE = "_id", "_table"  # as columns; no field's name begins so
+EXPORTED = ("id", "table", "fields", "facets", "links", "files", "pinned")
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Imported:
 def import_file(space: Space, source: Source, data: bytes, how: Reading) -> Imported:
     """All of it, or at the first fault none. A row with the id of a record updates that record."""
     text = decode(data, how.encoding)
-    if re.match(r"\s*(\{|\[\s*[{\]])", text):
+    if re.match(r"(\s*+(//|/\*|#).*+)*+\s*(\{|\[\s*[{\]])", text):  # JSON under a comment is no CSV
         rows = [(f"Item {number}", item) for number, item in enumerate(_items(text), start=1)]
     else:
         rows = [(f"Line {line}", cells) for line, cells in read_table(text, how.separator, how.header_line)]
@@ -66,9 +67,8 @@ def import_file(space: Space, source: Source, data: bytes, how: Reading) -> Impo
 def export(snapshot: Snapshot, table: str | None, form: Literal["json", "csv"]) -> bytes:
     records = map(snapshot.record, reversed(find(snapshot, Query(table=table, limit=2**40))))
     if form == "json":
-        kept = ("id", "table", "fields", "facets", "links", "files", "pinned")
         lines = (
-            json.dumps({key: vars(each)[key] for key in kept}, default=vars, ensure_ascii=False)
+            json.dumps({key: vars(each)[key] for key in EXPORTED}, default=vars, ensure_ascii=False)
             for each in records
         )
         return ("[\n" + ",\n".join(lines) + "\n]\n").encode()
@@ -108,9 +108,11 @@ def _items(text: str) -> Iterator[Any]:
 
 
 def _edit(item: dict[str, Any], table: str | None) -> Edit:
-    if not isinstance(item.get("fields"), dict):
+    if not isinstance(item.get("fields"), dict) or item.keys() - EXPORTED:
         fields = {name: _flat(value) for name, value in item.items() if name not in (ID, TABLE)}
         return Edit(_record(item.get(ID)), table or item.get(TABLE) or None, fields)
+    if not isinstance(item.get("facets", []), list):
+        raise Invalid("The facets must be a list.")
     links = [LinkEdit(**each) for each in item.get("links", ())]
     return Edit(
         record=_record(item.get("id")),

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from host.audit import Audit
 from host.clock import Clock
+from host.errors import BerthError, Conflict, Invalid
 from host.memory import erasure
 from host.memory.library import Library
 from host.memory.model import Source
@@ -78,18 +79,31 @@ class Keeper:
     ) -> list[Erasure]:
         """In every space: all that is by or for the user, and each record that has held their id or a name."""
         work = partial(erasure.erase_person, source=Source(actor), user=user, names=names, dry_run=dry_run)
-        found = []
+        found, failures = [], []
         for space in self.spaces.all():
             if self.library.exists(space.folder):
-                erased = await self.write(space, work)
-                found.append(Erasure(erased.records, erased.bundles, space.id))
+                try:
+                    erased = await self.write(space, work)
+                except Invalid:
+                    raise  # the request's fault, and so the same in every space
+                except BerthError as error:
+                    failures.append(f"{space.id}: {error}")
+                else:
+                    found.append(Erasure(erased.records, erased.bundles, space.id))
         found = [each for each in found if each.records or each.bundles]
         if not dry_run:
             self.digests.renew_all()
-            self.audit.record(
-                "memory.erased", actor, "success", found
-            )  # ids only: the names are what must go
+            # Ids only: the names are what must go.
+            fault = " ".join(failures) or None
+            self.audit.record("memory.erased", actor, "failure" if fault else "success", found, error=fault)
+            self.clear_traces()
+        if failures:
+            raise Conflict(f"It was done in all spaces but these. {' '.join(failures)}")
         return found
+
+    def clear_traces(self) -> None:
+        """After an erasure. The write-ahead log of central.db still has the earlier digests of pinned records."""
+        self.database.run("PRAGMA wal_checkpoint(TRUNCATE)")
 
     async def sweep(self) -> None:
         """Remove the files of deleted spaces."""

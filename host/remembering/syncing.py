@@ -7,7 +7,7 @@ import ipaddress
 import json
 import re
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
 from functools import partial
 from urllib.parse import urlsplit
@@ -29,6 +29,8 @@ EVERY_SECONDS = 60
 CALL_SECONDS = 300
 MAX_ROUNDS = 5000  # in one sync; the next goes on from there
 QUIET_FAILURES = 3  # a host that restarts is no problem yet
+
+Caller = Callable[[str, str, bytes | None], contextlib.AbstractAsyncContextManager[aiohttp.ClientResponse]]
 
 
 @dataclass
@@ -81,18 +83,25 @@ class Syncer:
             done.late += got.late
             done.refused = [*got.refused[:10], *(f"There: {each[:200]!r}" for each in theirs.refused[:10])]
             if number and not (got.taken or theirs.taken):
-                break
-        for name in theirs.missing_files if theirs else ():
+                if not (copied := await self._copy_files(space, call, theirs.missing_files)):
+                    break
+                done.files += copied
+        self.peers.note_sync(peer)
+        return done
+
+    async def _copy_files(self, space: SpaceRow, call: Caller, wanted_there: list[str]) -> int:
+        """One page each way."""
+        count = 0
+        for name in wanted_there:
             if (data := await self.keeper.read(space, partial(_content, name))) is not None:
                 async with call("PUT", f"files/{name}", data):
-                    done.files += 1
+                    count += 1
         for name in await self.keeper.read(space, exchange.missing_files):
             with contextlib.suppress(NotFound):  # it is still to come from a third host
                 async with call("GET", f"files/{name}", None) as response:
                     await self.wire.take_file(space, name, response.content, MAX_FILE_BYTES)
-                    done.files += 1
-        self.peers.note_sync(peer)
-        return done
+                    count += 1
+        return count
 
     async def work(self, space_id: str, wake: asyncio.Event) -> None:
         """Sync after each write here, and every minute for the writes there."""
@@ -139,7 +148,11 @@ def checked_url(url: str) -> str:
 
 
 def _content(name: str, space: Space) -> bytes | None:
-    return path.read_bytes() if (path := space.files_folder / name).exists() else None
+    """The other host names the file, so it gets only one that the log refers to."""
+    try:
+        return exchange.shared_file(space, name).read_bytes()
+    except NotFound:
+        return None
 
 
 @contextlib.asynccontextmanager

@@ -58,10 +58,12 @@ class MemoryTools:
     profiles: Profiles
     files: FileStore
     dispatches: Dispatches
-    # The version of each record that a session was last shown. Its edit replaces nothing later than that.
-    seen: OrderedDict[tuple[str, str], int] = field(default_factory=OrderedDict)
+    # By session, space and record, the version last shown. An edit replaces nothing later than that.
+    seen: OrderedDict[tuple[str, str, str], int] = field(default_factory=OrderedDict)
 
     async def remember(self, call: Call, wish: memory.Remember) -> str:
+        if wish.text and (wish.fields or {}).get("text", wish.text) != wish.text:
+            raise Invalid("text is given twice, once among the fields. Name that field differently.")
         fields = {**(wish.fields or {}), **({"text": wish.text} if wish.text else {})}
         edit = Edit(None, wish.table, fields, dict.fromkeys(wish.facets, True), pinned=wish.pinned)
         return await self._write(call, self._reaches(call, wish.space)[0], edit, "Remembered as", wish.files)
@@ -104,10 +106,16 @@ class MemoryTools:
         found = [each for each in chain(*zip_longest(*lists)) if each][:limit]
         if wish.file and wish.id and found:
             return await self._hand_over(call, found[0][0], found[0][1], wish.file)
-        for _, record in found if at is None else ():
-            self._note_seen(call, record.id, record.version)
-        answer = "\n".join(describe(record, reach.space.id, in_full=bool(wish.id)) for reach, record in found)
-        return answer[:MAX_ANSWER_CHARACTERS] or "Nothing was found."
+        shown, room = [], MAX_ANSWER_CHARACTERS
+        for reach, record in found:
+            shown.append(describe(record, reach.space.id, in_full=bool(wish.id))[:room])
+            if (room := room - len(shown[-1]) - 1) <= 0:
+                shown.append("The rest was cut. Ask for less.")
+            if at is None and (room > 0 or len(found) == 1):
+                self._note_seen(call, reach, record)
+            if room <= 0:
+                break
+        return "\n".join(shown) or "Nothing was found."
 
     async def _write(
         self, call: Call, reach: Reach, edit: Edit, verb: str, names: tuple[str, ...] = ()
@@ -121,29 +129,29 @@ class MemoryTools:
         files = {each.id: each.name for each in call.attachments if each.name in names}
         if missing := set(names) - set(files.values()):
             raise NotFound(f"The message that you are answering has no file {min(missing)[:100]!r}.")
-        edit = replace(
-            edit, files=files, seen=self.seen.get((call.session, edit.record or "")), session=call.session
-        )
         bundle_id, is_reviewed = new_id("b-", f"{call.session}:{call.id}"), "review" in policies
+        # With no recall it has seen only its own writes. A reviewer, though, is shown what a change replaces.
+        seen = self.seen.get(
+            (call.session, reach.space.folder, edit.record or ""), None if is_reviewed else 0
+        )
+        edit = replace(edit, files=files, seen=seen, session=call.session)
 
-        def write(space: Space) -> tuple[str, str, int]:
-            if space.database.path.stat().st_size > MAX_SPACE_BYTES:
+        def write(space: Space) -> str:
+            if space.size(with_files=bool(files)) > MAX_SPACE_BYTES:
                 raise Conflict("The space is over 4 GiB. An admin must prune it.")
             for file in files:
                 copy_file(self.files.path(file), space.files)
             written = (overlay.propose if is_reviewed else edits.write)(space, call.source, edit, bundle_id)
             if written.bundle is None:
-                return written.record, f"{written.record} is like that already.", space.log.position()
+                return f"{written.record} is like that already."
             remark = (
                 " Only you see this until an admin approves it."
                 if is_reviewed
                 else _effect(space, edit, bundle_id)
             )
-            return written.record, f"{verb} {written.record}.{remark}", space.log.position()
+            return f"{verb} {written.record}.{remark}"
 
-        record, answer, position = await self.keeper.write(reach.space, write)
-        if edit.seen is None:  # else it has still not seen what others did to the other fields
-            self._note_seen(call, record, position)
+        answer = await self.keeper.write(reach.space, write)
         if is_reviewed:
             await self.reviews.ask(reach.space, call.agent)
         return answer
@@ -168,10 +176,16 @@ class MemoryTools:
         def has_it(space: Space, _: int) -> bool:
             return bool(space.database.value("SELECT 1 FROM ops WHERE record = ? LIMIT 1", record))
 
-        for reach in self._reaches(call, None):
-            if self.keeper.library.exists(reach.space.folder) and await self._read(call, reach, has_it):
-                return reach
-        raise NotFound(f"There is no record {record[:40]!r}. Find its id with recall.")
+        holders = [
+            reach
+            for reach in self._reaches(call, None)
+            if self.keeper.library.exists(reach.space.folder) and await self._read(call, reach, has_it)
+        ]
+        if not holders:
+            raise NotFound(f"There is no record {record[:40]!r}. Find its id with recall.")
+        # An export keeps its ids, so two spaces can have the same one.
+        shown = [each for each in holders if (call.session, each.space.folder, record) in self.seen]
+        return (shown or holders)[0]
 
     async def _hand_over(self, call: Call, reach: Reach, record: Record, name: str) -> str:
         file = next((key for key, title in record.files.items() if title == name), None)
@@ -204,10 +218,11 @@ class MemoryTools:
         except (ValueError, OverflowError):
             raise Invalid("as_of must be a time such as 2026-01-31T09:00.") from None
 
-    def _note_seen(self, call: Call, record: str, version: int) -> None:
-        self.seen[call.session, record] = version
-        self.seen.move_to_end((call.session, record))
-        if len(self.seen) > MAX_SEEN:
+    def _note_seen(self, call: Call, reach: Reach, record: Record) -> None:
+        for name in (record.id, *record.merged):
+            self.seen[key := (call.session, reach.space.folder, name)] = record.version
+            self.seen.move_to_end(key)
+        while len(self.seen) > MAX_SEEN:
             self.seen.popitem(last=False)
 
 

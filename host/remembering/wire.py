@@ -64,8 +64,11 @@ class Wire:
         if not theirs.bundles:
             return theirs, exchange.Received(0, 0, [])
         got = await self.keeper.write(space, partial(exchange.receive, bundles=theirs.bundles, peer=peer.id))
-        if any(each.kind in ("erase", "undo", "revoke") for each in theirs.bundles):
+        kinds = {each.kind for each in theirs.bundles if got.taken}
+        if kinds & {"erase", "undo", "revoke"}:
             self.keeper.digests.renew_all()
+        if "erase" in kinds:
+            self.keeper.clear_traces()
         if got.refused:
             facts = {"space": space.id, "count": len(got.refused)}
             self.audit.record(

@@ -12,7 +12,7 @@ from host.memory import edits, erasure, overlay
 from host.memory.checking import rebuild, verify
 from host.memory.edits import Edit, LinkEdit
 from host.memory.history import history, undo
-from host.memory.library import MAX_IDLE, Library, holdings
+from host.memory.library import MAX_IDLE, Library
 from host.memory.model import Source
 from host.memory.recall import with_backlinks
 from host.memory.snapshot import Snapshot
@@ -275,6 +275,30 @@ async def test_a_busy_space_holds_up_no_other_and_few_stay_open(tmp_path):
         gate.set()
     assert len(list(tmp_path.glob("*/space.db-wal"))) <= MAX_IDLE
     library.close()
-    held = holdings(tmp_path)
-    assert (len(held.databases), held.secrets) == (MAX_IDLE + 4, [tmp_path / "key"])
-    assert held.secrets[0].stat().st_mode & 0o777 == 0o600
+    assert len(list(tmp_path.glob("*/space.db"))) == MAX_IDLE + 4
+    assert (tmp_path / "key").stat().st_mode & 0o777 == 0o600
+
+
+def test_undoing_a_records_making_keeps_it_for_what_others_wrote(space):
+    record = space.write(source=EVE, table="contacts", fields={"name": "poison"}).record
+    space.write(record, fields={"phone": "123"})
+    undo(space, ANN, session=EVE.session)
+    assert (space.find(table="contacts"), space.show(record).fields) == ([record], {"phone": "123"})
+
+
+def test_forgetting_is_drift_to_a_new_field(space):
+    record = space.new(name="Ada")
+    overlay.propose(space, EVE, Edit(record, fields={"phone": "123"}), "b-aaaaaaaaaaaa")
+    forgetting = space.write(record, forget=True).bundle
+    assert [each.bundle for each in overlay.proposals(space)[0].changes[0].drift] == [forgetting]
+
+
+def test_the_far_future_is_the_present_and_a_pruned_space_has_room_again(space):
+    record = space.new(text="x" * 50_000)
+    space.write(record, fields={"text": "small"})
+    assert space.find(at=250_000_000_000) == [record]
+    full = space.size(with_files=False)
+    space.time += 1
+    erasure.prune(space, 0)
+    stored(space, b"12345")
+    assert space.size(with_files=True) - 5 == space.size(with_files=False) < full - 40_000

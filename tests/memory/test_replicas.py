@@ -5,9 +5,9 @@ from dataclasses import replace
 import pytest
 
 from host.errors import BerthError, Conflict, Forbidden
-from host.memory import erasure, exchange
+from host.memory import erasure, exchange, overlay
 from host.memory.checking import fingerprint, rebuild, verify
-from host.memory.edits import LinkEdit
+from host.memory.edits import Edit, LinkEdit
 from host.memory.history import history, undo
 from host.memory.model import Source, hlc_at, new_op
 from host.memory.snapshot import Snapshot
@@ -156,3 +156,49 @@ def test_a_forked_history_is_named(space):
     space.new(text="one")
     with pytest.raises(Conflict, match="restored"):
         exchange.unknown_to(space, {space.signer("ann").actor: (1, "b-someotherone")})
+
+
+def test_replicas_that_revoke_each_others_actors_agree(space, other):
+    eve = Source("eve")
+    early = {space.new(text="one"), other.new(eve, text="two")}
+    space.pull(other)
+    other.pull(space)
+    space.new(text="unheard")
+    other.new(eve, text="unheard")
+    exchange.revoke(space, ANN, other.signer("eve").actor)
+    exchange.revoke(other, eve, space.signer("ann").actor)
+    space.pull(other)
+    other.pull(space)
+    assert space.log.cutoffs() == other.log.cutoffs()
+    for each, peer in ((space, other), (other, space)):
+        assert (set(each.find()), verify(each).faults) == (early, [])
+        assert each.pull(peer) == exchange.Received(0, 0, [])
+    posing = replace(other.bundles()[0], id="b-aaaaaaaaaaaa", seq=9, kind="revoke")
+    assert (
+        "malformed" in exchange.receive(space, [other.signer("eve").sign(posing, "space")], "peer").refused[0]
+    )
+
+
+def test_a_field_written_while_another_forgets_the_record_is_a_conflict(space, other):
+    record = space.write(table="contacts", fields={"name": "Ada"}).record
+    other.pull(space)
+    space.write(record, forget=True)
+    other.write(record, fields={"phone": "123"})
+    space.pull(other)
+    other.pull(space)
+    assert (space.find(), space.find(conflicts=True)) == ([], [record])
+    forgetting, written = space.show(record).conflicts["field:phone"]
+    assert (forgetting.value, written.value) == (None, "123")
+    space.write(record, resolve={"field:phone": written.bundle})
+    assert (space.show(record).table, space.show(record).conflicts) == ("contacts", {})
+    other.write(record, resolve={"field:phone": forgetting.bundle})
+    assert other.find() == other.find(conflicts=True) == []
+
+
+def test_a_peers_erasure_takes_the_writes_that_wait_for_review(space, other):
+    record = space.new(name="xanthippe")
+    other.pull(space)
+    overlay.propose(other, ANN, Edit(record, fields={"name": "xanthippe the second"}), "b-aaaaaaaaaaaa")
+    erasure.erase_record(space, ANN, record)
+    other.pull(space)
+    assert (other.holds("xanthipp"), overlay.proposals(other)) == ([], [])

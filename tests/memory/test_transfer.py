@@ -94,3 +94,15 @@ def test_no_cell_becomes_a_formula_and_each_comes_back(cells):
     text = decode(write_table(["a", "b"], [cells]), None)
     assert not any(cell.lstrip()[0] in "=+-@\uff1d" for row in csv.reader(io.StringIO(text)) for cell in row)
     assert [list(row.values()) for _, row in read_table(text, None, None)] == [cells] * (cells != ["a", "b"])
+
+
+def test_no_value_of_a_json_object_is_dropped_silently(space):
+    import_file(space, ANN, b'[{"name": "Ada", "fields": {"a": 1}}]', Reading())
+    assert space.show(space.find()[0]).fields == {"name": "Ada", "fields": '{"a": 1}'}
+    for data, cause in (
+        (b'[{"Name": "Ada", "name": "Bob"}]', "twice"),
+        (b'[{"fields": {"a": 1}, "facets": "vip"}]', "list"),
+        (b'// people\n{"name": "Ada"}', "not valid JSON"),
+    ):
+        with pytest.raises(Invalid, match=cause):
+            import_file(space, ANN, data, Reading())

@@ -8,7 +8,7 @@ import pytest
 
 from host.remembering.watches import MAX_DEPTH, WAKES_AN_HOUR
 from tests.support.approvals import audit, decide, pending
-from tests.support.host import Host, query, tool, wait_for
+from tests.support.host import Host, holding, query, tool, wait_for
 from tests.support.model_server import Call, Reply
 
 NUMBERS = itertools.count()
@@ -122,6 +122,30 @@ def test_an_agent_does_not_overwrite_what_it_has_not_seen_and_keeps_files(host):
     assert host.ok("GET", f"{agent.space}/files/{file['id']}") == b"Ada, dentist"
     assert re.search("attached: .*card.txt", agent.use("recall", id=record, file="card.txt"))
     assert agent.use("recall", as_of="2020-01-01") == "Nothing was found."
+
+
+def test_a_write_with_no_recall_of_that_spaces_record_replaces_nothing(host):
+    agent, team = Agent(host), Agent(host)
+    record = agent.seed(city="Leeds")
+    assert "CONFLICT" in agent.use("update", id=record, fields={"city": "York"})
+    assert "CONFLICT" in agent.use("update", id=record, fields={"city": "Hull"})
+    assert [each["value"] for each in agent.records()[0]["conflicts"]["field:city"]] == ["Leeds", "Hull"]
+
+    host.ok("POST", f"{team.space}/import", json.dumps([{"_id": record, "city": "Bath"}]).encode())
+    host.ok("PUT", f"{team.space}/shares/{agent.name}", {"writable": True})
+    agent.use("recall", id=record, space=team.name)
+    assert agent.use("update", id=record, fields={"city": "Ely"}).endswith('"Bath" -> "Ely"')
+
+
+def test_a_space_that_refuses_an_erasure_does_not_shield_the_others(host):
+    broken, sound = sorted((Agent(host), Agent(host)), key=lambda each: each.name)
+    ((folder,),) = query(host.home.central_db, f"SELECT folder FROM memory_spaces WHERE id = '{broken.name}'")
+    (host.home.memory / folder).mkdir(parents=True)
+    (host.home.memory / folder / "space.db").write_bytes(b"no database" * 100)
+    host.ok("POST", f"{sound.space}/records", {"fields": {"name": "Quillfeather"}, "pinned": True})
+    _, answer = host.call("POST", "/v1/memory-erasures", {"user": "nobody", "names": ["quillfeather"]})
+    assert re.search(f"{broken.name}: .* is damaged", answer["error"])
+    assert holding("Quillfeather", host.home.central_db.parent.rglob("*")) == []
 
 
 def test_reviewed_writes_are_seen_by_their_agent_alone_until_approved(host):

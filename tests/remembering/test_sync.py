@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from host.errors import Invalid
+from host.memory.exchange import PAGE_FILES
 from host.remembering.syncing import checked_url
 from tests.support.approvals import audit, decide, pending
 from tests.support.host import PATIENCE, Host, holding, wait_for
@@ -37,7 +38,7 @@ def knock(url, secret, method, path, body=b""):
 
 def attach(host, space, data):
     file = host.ok("POST", f"{space}/files", data)["id"]
-    body = {"fields": {"text": data.decode()}, "files": {file: "scan"}}
+    body = {"fields": {"text": data.decode()}, "files": {file: "scan"}, "pinned": True}
     return host.ok("POST", f"{space}/records", body)["record"], file
 
 
@@ -61,6 +62,14 @@ def test_two_hosts_join_sync_erase_and_part(hosts):
     assert holding("unreviewed", two.home.memory.rglob("*")) == []
     decide(one, "deny")
 
+    (store,) = two.home.memory.glob("*/files")
+    files = {hashlib.sha256(b"%d" % n).hexdigest(): str(n) for n in range(PAGE_FILES + 1)}
+    for name, content in files.items():
+        (store / name).write_text(content)
+    two.ok("POST", f"{replica}/records", {"fields": {"text": "an album"}, "files": files})
+    two.ok("POST", f"{replica}/sync")
+    assert one.ok("POST", f"{MAIN}/verify")["faults"] == []
+
     other, file = attach(two, replica, b"from two")
     wait_for(lambda: one.call("GET", f"{MAIN}/files/{file}")[0] == 200, "a write to be synced unasked")
     assert (
@@ -71,7 +80,7 @@ def test_two_hosts_join_sync_erase_and_part(hosts):
     one.ok("POST", f"{MAIN}/records/{record}/erase", {})
     one.ok("DELETE", f"{MAIN}/actors/{one.ok('GET', f'{MAIN}/actors')[-1]['id']}")
     two.ok("POST", f"{replica}/sync")
-    assert holding("quillfeather", [*one.home.memory.rglob("*"), *two.home.memory.rglob("*")]) == []
+    assert holding("quillfeather", one.home.central_db.parent.parent.rglob("*")) == []
     assert two.call("POST", f"{replica}/records", {"fields": {"a": 1}})[0] == 403
     assert two.ok("POST", f"{replica}/verify")["faults"] == []
     one.ok("DELETE", f"{MAIN}/peers/laptop")
