@@ -35,6 +35,7 @@ class Home:
         self.groups = self.shared / "groups"
         self.sessions = self.shared / "sessions"
         self.worktrees = self.shared / "worktrees"
+        self.shared_folders = (self.groups, self.sessions, self.worktrees)
 
     @classmethod
     def from_environment(cls, environment: Mapping[str, str]) -> "Home":
@@ -55,17 +56,38 @@ class Home:
                 "Set BERTH_HOME to a folder that you own."
             ) from None
         if self.shared != self.root:
-            self._check_shared()
+            self.check_shared()
+            self._make_shared_folders()
 
-    def _check_shared(self) -> None:
+    def check_shared(self) -> None:
+        if self.shared == self.root:
+            return
         if not self.shared.is_dir():
             raise BerthError(f"{self.root}/shared leads to {self.shared}, which is no folder. Mount it.")
-        for folder in (self.groups, self.sessions, self.worktrees):
+        for folder in self.shared_folders:
             if (self.root / folder.name).exists():
                 raise BerthError(
                     f"This home has a shared folder, so {self.root / folder.name} would be ignored. "
                     f"Stop Berth, and move it to {folder}."
                 )
+        # A mount point is a folder even with nothing mounted, and every agent would start there afresh.
+        if self.central_db.exists() and not any(folder.exists() for folder in self.shared_folders):
+            raise BerthError(
+                f"{self.shared} has none of this home's agents and sessions. Mount it. "
+                f"If they are lost, remove the link {self.root}/shared and restore a backup."
+            )
+
+    def _make_shared_folders(self) -> None:
+        """Mailboxes are readable by all, for the sandbox's user. Only these folders keep a node's users out."""
+        for folder in self.shared_folders:
+            try:
+                folder.mkdir(mode=0o700, exist_ok=True)
+                if folder.stat().st_mode & 0o077:
+                    folder.chmod(0o700)
+            except OSError as error:
+                raise BerthError(
+                    f"Cannot use {folder}: {error.strerror}. Check the mount, and that you own the folder."
+                ) from None
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:

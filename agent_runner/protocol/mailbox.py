@@ -11,6 +11,7 @@ INBOX = "inbox"
 OUTBOUND_DB = "outbound.db"
 OUTBOX = "outbox"
 HEARTBEAT = ".heartbeat"
+CLAUDE_CODE = "claude-code"  # beside the outbox: that program's own record of the conversation
 
 # A mailbox keeps about 500 of its latest messages, which an agent may still edit or react to.
 KEPT_SEQS = 1000

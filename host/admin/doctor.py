@@ -60,9 +60,9 @@ def _finding(subject: str, check: Callable[[], str]) -> Finding:
 
 def _check_home(home: Home) -> str:
     home.create()
-    free = shutil.disk_usage(home.root).free
-    if free < LOW_DISK_BYTES:
-        raise BerthError(f"The disk of {home.root} has only {free // MIB} MiB free. Make room.")
+    for folder in (home.shared, home.root):
+        if (free := shutil.disk_usage(folder).free) < LOW_DISK_BYTES:
+            raise BerthError(f"The disk of {folder} has only {free // MIB} MiB free. Make room.")
     return f"{home.root}, with {free / 1024 / MIB:.1f} GiB free."
 
 

@@ -19,12 +19,13 @@ from host.errors import Conflict, Invalid, NotFound
 from host.home import Home
 from host.memory.library import KEY_FILE
 from host.memory.space import FILE_NAME
+from host.sandboxes.occupancy import OCCUPIED
 from host.sessions.folders import open_folder, open_regular
 from host.storage.central import check_central, reading
 from host.storage.durable import remove_tree, replacing
 
 # Paths in the home. A `*` stands for a part of one name.
-SECRETS = ("secrets", "machine.pem", f"memory/{KEY_FILE}")
+SECRETS = ("secrets", "machine.pem", f"memory/{KEY_FILE}", "docker/config.json")  # a registry's login
 DATABASES = (f"memory/*/{FILE_NAME}",)  # the host's own, besides central.db
 REPLACED = "replaced"
 LEFT_OUT = (
@@ -62,6 +63,9 @@ def back_up(home: Home, path: Path, *, secrets: bool, warn: Callable[[str], None
         raise NotFound(f"{home.root} holds no data yet. Is BERTH_HOME right?")
     if (path := path.resolve()).is_relative_to(home.root) or path.is_dir():
         raise Invalid(f"Give the name of a file outside the home, {home.root}.")
+    if any(path.is_relative_to(folder) for folder in home.shared_folders):
+        raise Invalid(f"Agents may read {path.parent}. Give the name of a file outside Berth's own folders.")
+    home.check_shared()
     manifest = archive.Manifest(archive.FORMAT, __version__, timestamp(time.time()), secrets)
     with _scratch(home) as scratch, replacing(path) as draft, archive.writing(draft, manifest) as writer:
         take_snapshot(home, scratch)
@@ -72,19 +76,29 @@ def back_up(home: Home, path: Path, *, secrets: bool, warn: Callable[[str], None
         with open_folder(home.root) as root:
             _add_tree(writer, root, "", (*LEFT_OUT, *DATABASES, *(() if secrets else SECRETS)), warn)
         if home.shared != home.root:  # as if they lay in the home. What else is in that folder is the user's
-            others = set(os.listdir(home.shared)) - {
-                home.groups.name,
-                home.sessions.name,
-                home.worktrees.name,
-            }
+            others = set(os.listdir(home.shared)) - {folder.name for folder in home.shared_folders}
             with open_folder(home.shared) as shared:
                 _add_tree(writer, shared, "", (*LEFT_OUT, *map(glob.escape, others)), warn)
+        _add_half_fenced(writer, home, warn)
         for copy in sorted(each for each in scratch.rglob("*") if each.is_file()):
             name = copy.relative_to(scratch)
             with copy.open("rb") as file:
                 top = home.shared if name.parts[0] == home.sessions.name else home.root
                 writer.add_file(name.as_posix(), file.fileno(), _as_in_its_folder(top / name))
     return Summary(str(path), manifest.created_at, len(manifest.files), secrets)
+
+
+def _add_half_fenced(writer: archive.Writer, home: Home, warn: Callable[[str], None]) -> None:
+    """A fence that was cut short has a session's files in two places. They go in as if it had been completed."""
+    for mark in sorted(home.sessions.glob(f"*/{OCCUPIED}")):
+        for side in ("in", "out"):
+            if (mark.parent / side).exists():
+                continue
+            prefix, taken = f"{home.sessions.name}/{mark.parent.name}/{side}/", list(LEFT_OUT)
+            for part in (mark / f"{side}.next", mark / side):
+                with contextlib.suppress(FileNotFoundError), open_folder(part) as folder:
+                    _add_tree(writer, folder, prefix, tuple(taken), warn)
+                    taken += [glob.escape(prefix + name) for name in os.listdir(folder)]
 
 
 def restore(home: Home, path: Path, *, force: bool) -> Summary:

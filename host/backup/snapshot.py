@@ -20,7 +20,8 @@ import apsw
 from agent_runner.protocol.mailbox import OUTBOUND_DB
 from host.errors import BerthError
 from host.home import Home
-from host.sessions.folders import JOURNAL, open_folder, open_regular
+from host.sessions.fence import current_outbound
+from host.sessions.folders import JOURNAL, SessionFolders, open_folder, open_regular
 from host.sessions.guarded_vfs import SHARED_FIRST, SHARED_SIZE
 from host.storage.central import reading
 
@@ -72,7 +73,8 @@ def _opened(home: Home, session: str) -> Iterator[tuple[int, int] | None]:
     """The descriptors of the folder and of the file, or None if it has no such regular file."""
     with contextlib.ExitStack() as stack:
         try:
-            folder = stack.enter_context(open_folder(home.sessions / session / "out"))
+            outbound = current_outbound(SessionFolders(home.sessions / session))
+            folder = stack.enter_context(open_folder(outbound))
             file = open_regular(OUTBOUND_DB, folder)
         except OSError as error:
             if isinstance(error, PermissionError):

@@ -14,9 +14,10 @@ import os
 import secrets
 import shutil
 import stat
+from collections.abc import Iterable
 from pathlib import Path
 
-from agent_runner.protocol.mailbox import HEARTBEAT, INBOUND_DB, INBOX, OUTBOUND_DB, OUTBOX
+from agent_runner.protocol.mailbox import CLAUDE_CODE, HEARTBEAT, INBOUND_DB, INBOX, OUTBOUND_DB, OUTBOX
 from agent_runner.protocol.messages import MIB
 from host.logs import Log
 from host.sandboxes.occupancy import OCCUPIED
@@ -28,34 +29,44 @@ from host.storage.durable import sync
 log = Log(__name__)
 
 COPY_TRIES = 5
+FENCED = "fenced-"  # old folders that are yet to be deleted
 
 
 def is_occupied(folders: SessionFolders) -> bool:
     return (folders.root / OCCUPIED).exists()
 
 
+def current_outbound(folders: SessionFolders) -> Path:
+    """Where outbound.db is. A fence that was cut short stays so until the session next runs."""
+    return folders.outbound if folders.outbound.exists() else folders.root / OCCUPIED / folders.outbound.name
+
+
+def discard(fenced: Iterable[Path]) -> None:
+    for old in fenced:
+        shutil.rmtree(old, ignore_errors=True)  # it follows no link. Retention gets what a node still holds
+
+
 def fence(folders: SessionFolders) -> None:
     """The host must have neither mailbox open. If it dies at any step, the next call completes the work."""
     mark = folders.root / OCCUPIED
     try:
-        _move_on(folders.inbound, INBOUND_DB, INBOX, mark)
-        _move_on(folders.outbound, OUTBOUND_DB, OUTBOX, mark)
-        fenced = mark.rename(folders.root / f"fenced-{secrets.token_hex(4)}")
+        _move_on(folders.inbound, INBOUND_DB, (INBOX,), mark)
+        _move_on(folders.outbound, OUTBOUND_DB, (OUTBOX, HEARTBEAT, CLAUDE_CODE), mark)
+        # What could not be copied is kept, as a damaged mailbox always is.
+        place = folders.root / "set-aside" if folders.misfits() else folders.root
+        place.mkdir(exist_ok=True)
+        mark.rename(place / f"{FENCED}{secrets.token_hex(4)}")
         sync(folders.root)
     except OSError as error:
         raise SandboxError(
             f"Its last sandbox could not be fenced off in {folders.root}: {error.strerror or error}. "
             "Check the mount and its free space."
         ) from None
-    if folders.misfits():  # what could not be copied is kept, as a damaged mailbox always is
-        (folders.root / "set-aside").mkdir(exist_ok=True)
-        fenced.rename(folders.root / "set-aside" / fenced.name)
-    for old in folders.root.glob("fenced-*"):
-        shutil.rmtree(old, ignore_errors=True)  # it follows no link. What a node still holds goes next time
+    discard(folders.root.glob(f"{FENCED}*"))
     log.warning("sandbox.fenced", session=folders.root.name)
 
 
-def _move_on(folder: Path, database: str, files: str, mark: Path) -> None:
+def _move_on(folder: Path, database: str, others: tuple[str, ...], mark: Path) -> None:
     old, new = mark / folder.name, mark / f"{folder.name}.next"
     if not old.exists():
         folder.chmod(0o755)  # an agent may have taken away the right to move it
@@ -65,7 +76,9 @@ def _move_on(folder: Path, database: str, files: str, mark: Path) -> None:
         return
     new.mkdir(exist_ok=True)
     _copy_mailbox(old, new, database)
-    for name in (files, HEARTBEAT):  # a runner reaches these by path, so moving them is enough
+    for name in others:  # a runner reaches these by path, so moving them is enough
+        if os.path.lexists(new / name):  # an earlier try moved it, and the old runner may have made another
+            continue
         with contextlib.suppress(FileNotFoundError, PermissionError):  # its agent has shut the host out
             os.rename(old / name, new / name)
     sync(new)
@@ -105,7 +118,11 @@ def _copy(old: Path, new: Path, name: str) -> bytes | None:
     with open(source, "rb") as original, target.open("xb") as copy:
         while copy.tell() <= MAX_DATABASE_BYTES and (chunk := original.read(MIB)):
             digest.update(chunk)
-            copy.write(chunk)
+            if chunk.count(0) == len(chunk):  # a hole cost the agent no quota, so its copy must take no room
+                copy.seek(len(chunk), os.SEEK_CUR)
+            else:
+                copy.write(chunk)
+        copy.truncate()
         copy.flush()
         os.fchmod(copy.fileno(), 0o644)
         os.fsync(copy.fileno())

@@ -71,12 +71,19 @@ class Disk:
         return changes
 
     def _check_room(self) -> int:
-        free = shutil.disk_usage(self.home.root).free
+        """Return the free space where the agents write."""
+        free = self._check_disk("disk", self.home.root, "Berth will refuse messages")
+        if self.home.shared == self.home.root:
+            return free
+        return self._check_disk("disk:shared", self.home.shared, "agents will stop answering")
+
+    def _check_disk(self, subject: str, folder: Path, threat: str) -> int:
+        free = shutil.disk_usage(folder).free
         if free < LOW_DISK_BYTES:
-            text = f"The disk of {self.home.root} has under {LOW_DISK_BYTES // MIB} MiB free."
-            self.problems.report("disk", f"{text} Make room, or Berth will refuse messages.")
+            text = f"The disk of {folder} has under {LOW_DISK_BYTES // MIB} MiB free."
+            self.problems.report(subject, f"{text} Make room, or {threat}.")
         elif free > 1.2 * LOW_DISK_BYTES:
-            self.problems.clear("disk")
+            self.problems.clear(subject)
         return free
 
     async def _check_quotas(self) -> None:

@@ -14,6 +14,7 @@ from host.history.event_log import EventLog
 from host.home import Home
 from host.logs import Log
 from host.sandboxes.sandbox import Sandbox, SandboxError
+from host.sessions.fence import FENCED, discard
 from host.storage.database import Database, Value
 from host.storage.durable import remove_tree
 from host.storage.files import FileStore, decode_attachments
@@ -149,6 +150,7 @@ class Retention:
         await self.removal.clear_away(
             sorted(folders - set(self.database.all(str, "SELECT id FROM sessions")))
         )
+        await asyncio.to_thread(discard, self.home.sessions.glob(f"*/{FENCED}*"))
         return count
 
     async def _files(self, horizon: float) -> int:

@@ -56,6 +56,7 @@ def test_a_writer_in_mid_commit_neither_blocks_nor_changes_the_new_mailbox(tmp_p
 
 def test_a_fence_that_is_cut_short_at_any_step_is_completed(tmp_path, monkeypatch):
     names = ("in/inbound.db", "in/inbox/m/a", "out/outbound.db", "out/outbound.db-journal", "out/outbox/m/b")
+    names += ("out/claude-code/projects/conversation.jsonl",)
     for steps in itertools.count():
         folders, left = occupied(tmp_path / str(steps)), iter(range(steps))
         for name in names:
@@ -70,6 +71,8 @@ def test_a_fence_that_is_cut_short_at_any_step_is_completed(tmp_path, monkeypatc
             with monkeypatch.context() as patch, contextlib.suppress(Crash):
                 patch.setattr(os, "fsync", sync)
                 fence(folders)
+            if (old := folders.root / OCCUPIED / "out").exists():  # the old runner goes on meanwhile
+                (old / "outbox" / "late").mkdir(parents=True)
             if is_occupied(folders):
                 fence(folders)
             stale.write("stale")
@@ -78,6 +81,21 @@ def test_a_fence_that_is_cut_short_at_any_step_is_completed(tmp_path, monkeypatc
         if next(left, None) is not None:
             break
     assert steps > 5
+
+
+def test_the_holes_in_a_mailbox_take_no_room_in_its_copy(tmp_path):
+    folders = occupied(tmp_path / "session")
+    mailbox, size = folders.outbound / "outbound.db", 8 * 2**20
+    with mailbox.open("wb") as file:
+        file.seek(size // 2)
+        file.write(b"page")
+        file.truncate(size)
+    content = mailbox.read_bytes()
+
+    fence(folders)
+
+    assert mailbox.read_bytes() == content
+    assert mailbox.stat().st_blocks * 512 < size / 2
 
 
 @pytest.mark.parametrize("plant", [os.mkfifo, lambda path: path.symlink_to("../../secret")])

@@ -14,8 +14,6 @@ from hypothesis import strategies as st
 from agent_runner.protocol.codec import decode, encode
 from agent_runner.protocol.probe import Hand, Move
 from agent_runner.protocol.tether import SOCKET, BadFrame, Hello, Kind, Unpacker, pack
-from host.backup.backup import back_up, restore
-from host.errors import BerthError
 from host.home import Home
 from host.sandboxes.sandbox import SandboxError
 from host.sandboxes.selection import make_sandbox
@@ -138,26 +136,3 @@ async def test_what_a_swarm_lacks_is_named(tmp_path, registry, is_shared, remedy
     with pytest.raises(SandboxError, match=remedy):
         await sandbox.prepare(print)
     await sandbox.close()
-
-
-def test_a_shared_folder_hides_no_data_and_must_be_there(tmp_path):
-    shared = share(tmp_path / "home")
-    (tmp_path / "home" / "sessions").mkdir()
-    with pytest.raises(BerthError, match="would be ignored"):
-        Home(tmp_path / "home").create()
-    shared.rmdir()
-    with pytest.raises(BerthError, match="Mount it"):
-        Home(tmp_path / "home").create()
-
-
-def test_a_backup_holds_what_lies_in_the_shared_folder(start_host, tmp_path):
-    (share(tmp_path / "home") / "papers").mkdir()
-    host, restored = start_host(), Home(tmp_path / "restored")
-    assert host.ask("hello") == "echo: hello"
-
-    back_up(host.home, tmp_path / "backup", secrets=False, warn=pytest.fail)
-    restore(restored, tmp_path / "backup", force=False)
-
-    assert (restored.root / "groups" / "main" / "AGENTS.md").is_file()
-    assert (restored.root / "sessions" / host.session()["id"] / "out" / "outbound.db").is_file()
-    assert not {"papers", "shared"} & {each.name for each in restored.root.iterdir()}

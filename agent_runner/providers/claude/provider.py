@@ -16,6 +16,7 @@ from agent_runner.doors import open_door
 from agent_runner.host_line import HostLine
 from agent_runner.mailboxes import Mailboxes
 from agent_runner.protocol.codec import decode
+from agent_runner.protocol.mailbox import CLAUDE_CODE
 from agent_runner.protocol.messages import OutContent
 from agent_runner.protocol.model import Entry, Heard, Said
 from agent_runner.protocol.passthrough import (
@@ -54,7 +55,7 @@ class ClaudeCode:
         self._prompt = prompt
         self._workspace = workspace
         self._bookmarks = Bookmarks(mailboxes)
-        self._folder = mailboxes.outbox.with_name("claude-code")  # the workspace is shared by sessions
+        self._folder = mailboxes.outbox.with_name(CLAUDE_CODE)  # the workspace is shared by sessions
         self._door: str | None = None
 
     async def answer(self, turn: Turn, *, resumed: bool) -> Answer | NoAnswer:
