@@ -7,9 +7,15 @@ from tests.support.shell_gate import ShellGate
 def test_sessions_spread_over_both_nodes_and_one_outlives_a_partition(swarm, swarm_home):
     host = swarm_home(link_seconds=3).start()
     gate = ShellGate(host)
-    messages = {chat: gate.hold_turn(chat) for chat in ("one", "two")}
-    placed = {event["node"]: event["session"] for event in host.events("sandbox.placed")}
-    assert set(placed) == {"manager", "worker"}
+    messages, placed = {}, []
+    while {event["node"] for event in placed} != {
+        "manager",
+        "worker",
+    }:  # Swarm also counts tasks that are ending
+        assert len(messages) < 6, f"the sessions do not spread: {placed}"
+        chat = f"chat{len(messages)}"
+        messages[chat], placed = gate.hold_turn(chat), host.events("sandbox.placed")
+    cut_off = sorted(event["session"] for event in placed if event["node"] == "worker")
 
     with swarm.worker.cut_off():
         wait_for(lambda: not swarm.worker.sandboxes(), "the runner to stop itself")
@@ -17,7 +23,8 @@ def test_sessions_spread_over_both_nodes_and_one_outlives_a_partition(swarm, swa
         states = [host.state(message, chat) for chat, message in messages.items()]
     swarm.await_nodes()
 
-    assert states == ["answered"] * 2
-    assert [host.texts(chat) for chat in messages] == [["through"]] * 2
-    assert gate.entries() == 3  # the offline model repeats a command that it is told was cut short
-    assert [event["session"] for event in host.events("sandbox.fenced")] == [placed["worker"]]
+    assert states == ["answered"] * len(messages)
+    assert [host.texts(chat) for chat in messages] == [["through"]] * len(messages)
+    # The offline model repeats a command that it is told was cut short.
+    assert gate.entries() == len(messages) + len(cut_off)
+    assert sorted(event["session"] for event in host.events("sandbox.fenced")) == cut_off
