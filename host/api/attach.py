@@ -20,7 +20,7 @@ from host.history.event_log import EventLog
 from host.history.feed import Feed, Follower
 from host.routing.conversations import Conversation, Conversations
 from host.routing.outcomes import Accepted, Outcomes
-from host.routing.progress import Tracker
+from host.routing.progress import RECHECK_SECONDS, Tracker
 from host.sessions.registry import Session
 from host.sessions.watchers import ClientKind, LockWish, Watcher, Watchers
 from host.storage.edited import matching
@@ -131,9 +131,8 @@ class AttachApi:
                 if is_quiet and follower.closed:
                     break
                 if is_quiet:
-                    wake_at = min(
-                        self.clock.monotonic() + KEEP_ALIVE_SECONDS, self.watchers.next_lapse(found.id)
-                    )
+                    pause = RECHECK_SECONDS if awaited else KEEP_ALIVE_SECONDS
+                    wake_at = min(self.clock.monotonic() + pause, self.watchers.next_lapse(found.id))
                     await follower.wait(self.clock, wake_at)
         return response
 

@@ -21,7 +21,7 @@ from host.routing.conversations import Conversations
 from host.routing.intake import Intake
 from host.routing.local_chats import LocalChats
 from host.routing.outcomes import Accepted, Outcome, Outcomes
-from host.routing.progress import State, Tracker
+from host.routing.progress import RECHECK_SECONDS, State, Tracker
 from host.sessions.watchers import Watchers
 from host.storage.files import Attachment, FileStore
 
@@ -211,8 +211,9 @@ class ChatApi:
         with self.feed.follow(key) as follower:
             accepted = self._find(key, message)
             while (progress := self.tracker.progress(key, accepted)).state == "working":
-                if not await follower.wait(self.clock, deadline):
+                if follower.closed or self.clock.monotonic() >= deadline:
                     break
+                await follower.wait(self.clock, min(deadline, self.clock.monotonic() + RECHECK_SECONDS))
         return ProgressView(message, accepted.n, progress.state, progress.detail)
 
     async def events(
@@ -241,7 +242,8 @@ class ChatApi:
                 elif follower.closed:
                     return response
                 else:
-                    await follower.wait(self.clock, self.clock.monotonic() + KEEP_ALIVE_SECONDS)
+                    pause = RECHECK_SECONDS if awaited else KEEP_ALIVE_SECONDS
+                    await follower.wait(self.clock, self.clock.monotonic() + pause)
 
     def _open(self, actor: str, chat: str) -> str:
         self.conversations.require_chat(actor, key := _local(chat))

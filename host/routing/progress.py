@@ -12,6 +12,10 @@ from host.sessions.delegations import Delegations
 from host.sessions.dispatches import Dispatch, Dispatches
 from host.sessions.registry import Sessions
 
+# A message can settle with no news in its own chat: the last thing to end may be a helper's turn, or a delivery that
+# is given up. Whoever waits on one therefore looks again this often.
+RECHECK_SECONDS = 1.0
+
 State = Literal["working", "asking", "delayed", "held", "refused", "ignored", "answered", "stopped", "failed"]
 
 

@@ -1,5 +1,4 @@
 import json
-import sys
 
 import pytest
 
@@ -122,7 +121,7 @@ def test_an_agent_cannot_flood_the_admins_or_ask_for_nonsense(start_host):
 
 def test_a_kill_at_any_commit_of_a_decision_applies_it_exactly_once(start_host, tmp_path):
     fuse_file = tmp_path / "fuse"
-    host = start_host(command=(sys.executable, "-P", fuse.__file__, fuse_file, "host"))
+    host = start_host(main=(fuse.__name__, fuse_file, "host"))
     for number, moment in enumerate(["before 1", "after 1", "after 2", "after 3"]):
         host.ask(tool("create_agent", name=f"a{number}"), f"c{number}")
         key = pending(host)["id"]

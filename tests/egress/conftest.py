@@ -9,7 +9,7 @@ from tests.support.web import WebServer
 def shared(tmp_path_factory):
     require("bubblewrap")
     home = tmp_path_factory.mktemp("egress") / "home"
-    with WebServer() as web, Host(home, "bubblewrap", command=web.serve_command) as host:
+    with WebServer() as web, Host(home, "bubblewrap", main=web.host_main) as host:
         yield host, web
 
 

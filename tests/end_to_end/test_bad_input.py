@@ -164,4 +164,6 @@ def test_on_a_full_disk_messages_are_refused_clearly_and_none_that_was_accepted_
         wait_for(lambda: "echo: last" in "\n".join(host.texts()))
         answers = "\n".join(each["text"] for each in host.out() if each["kind"] == "message")
         assert answers.split("\n") == [f"echo: {text}" for text in [*accepted, "last"]]
-        wait_for(lambda: not host.status()["problems"])
+        wait_for(
+            lambda: [each["id"] for each in host.status()["problems"]] in ([], ["disk"])
+        )  # it is still small

@@ -115,7 +115,7 @@ def test_a_second_agent_has_its_own_workspace_and_can_be_deleted_in_mid_turn(sta
     folder = host.folder("code")
     host.ok("DELETE", "/v1/agents/coder")
     assert host.state(message, "code") == "failed"
-    assert host.notices("code") == ["The agent coder was deleted before it could answer."]
+    assert host.notices("code") == ["The agent coder was deleted before the answer came."]
     assert (folder.exists(), host.workspace("coder").exists()) == (False, False)
     assert "No agent is connected" in host.ask("anyone?", "code")
     assert host.call("DELETE", "/v1/agents/main")[0] == 409

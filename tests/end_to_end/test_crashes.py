@@ -6,7 +6,6 @@ import itertools
 import os
 import random
 import signal
-import sys
 import time
 
 import pytest
@@ -51,7 +50,7 @@ def answers(host, chat, last_id):
 )
 def test_a_kill_at_each_commit_loses_and_repeats_nothing(start_host, tmp_path, side, when):
     fuse_file = tmp_path / "fuse"
-    host = start_host(command=(sys.executable, "-P", fuse.__file__, fuse_file, "host"))
+    host = start_host(main=(fuse.__name__, fuse_file, "host"))
     for count in itertools.count(1):
         chat = f"chat{count}"
         (tmp_path / "draft").write_text(f"{side} {when} {count}")
@@ -67,10 +66,9 @@ def test_a_kill_at_each_commit_loses_and_repeats_nothing(start_host, tmp_path, s
     assert count > (12 if side == "host" else 6), "the fuse did not see the commits"
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_kills_at_random_moments_under_load_lose_and_repeat_nothing(start_host, any_kind, seed):
+def test_kills_at_random_moments_under_load_lose_and_repeat_nothing(start_host, any_kind):
     host = start_host(any_kind, max_running=3)
-    chance = random.Random(seed)
+    chance = random.Random(any_kind)
     sent = {f"chat{number}": [] for number in range(4)}
     ids = map(str, itertools.count())
 

@@ -123,7 +123,7 @@ def test_the_set_up_script_runs_once_with_the_agents_egress_and_a_failure_is_tol
         return [each["setup"] for each in host.ok("GET", "/v1/worktrees")]
 
     with WebServer() as web:
-        host = start_host("bubblewrap", command=web.serve_command)
+        host = start_host("bubblewrap", main=web.host_main)
         fetch = "import urllib.request as r; print(r.urlopen('http://index.test/').read().decode())"
         assert add(host, repo, "good", setup=f'python3 -c "{fetch}" >> built')[1]["setup"] == "pending"
         message = host.post("run cat repo/built", "good")

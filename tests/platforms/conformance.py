@@ -224,6 +224,8 @@ class Conformance:
         if stage.can("edits"):
             platform.edit(owner, owner.chat, asked, "amended")
             wait_for(lambda: any(each["kind"] == "edit" for each in stage.history(owner.chat)), "the edit")
+            stage.ask("between", "between")
+            assert b"[Edited to:] amended" in heard(host)
         if stage.can("deletions"):
             platform.delete(owner, owner.chat, asked)
             wait_for(
@@ -231,7 +233,7 @@ class Conformance:
             )
         stage.ask("second", "second", reply_to=answer.id if stage.can("replies") else None)
         assert "amended" not in stage.all_said(owner.chat)
-        assert b"[Edited to:] amended" in heard(host) or not stage.can("edits")
+        assert b"was deleted.]" in heard(host) or not stage.can("deletions")
         assert b'"quote":{' in heard(host) or not stage.can("replies")
 
         if stage.can("opening direct chats"):

@@ -261,7 +261,8 @@ class Telegram(ThreadedServer, Platform):
         while self.updates and self.updates[0]["update_id"] < int(offset):
             self.confirmed.append(self.updates.pop(0))
         deadline = time.monotonic() + float(timeout)
-        while not (self.updates or self.is_down or self.has_rival) and time.monotonic() < deadline:
+        updates = self.updates  # this bot's, even if a test makes another meanwhile
+        while not (updates or self.is_down or self.has_rival) and time.monotonic() < deadline:
             await asyncio.sleep(0.02)
         if self.is_down or self.has_rival:
             raise (
@@ -269,7 +270,7 @@ class Telegram(ThreadedServer, Platform):
                 if self.is_down
                 else Refusal(409, "Conflict: terminated by other getUpdates request")
             )
-        return self.updates[:100]
+        return updates[:100]
 
     async def api_sendMessage(
         self,

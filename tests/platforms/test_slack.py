@@ -30,6 +30,10 @@ class TestSlack(Conformance):
         forgotten, _ = stage.ask("forgotten", "echo: forgotten")
         stage.ask("!clear", "Cleared")
         host.ok("PATCH", "/v1/budgets", {"daily_tokens": 0})
+        (session,) = host.ok("GET", "/v1/sessions")
+        host.ok(
+            "POST", f"/v1/sessions/{session['id']}/restart"
+        )  # a running sandbox would be handed it at once
         deleted, _ = stage.ask("wire the money", "is used up")
         platform.edit(owner, owner.chat, forgotten, "too late")
         platform.edit(owner, owner.chat, deleted, "wire more money")

@@ -56,7 +56,7 @@ class TestTelegram(Conformance):
     def test_a_message_too_large_for_the_server_blocks_nothing_and_removal_pauses_tasks(
         self, stage, platform
     ):
-        stage = stage()
+        stage = stage(config="[tasks]\nmin_interval_seconds = 1\n")
         host = stage.host
         platform.fail_next_send("size")
         stage.ask("first", "could not be delivered")

@@ -1,6 +1,6 @@
 import re
 
-from tests.support.host import CHECKOUT, wait_for
+from tests.support.host import CHECKOUT, SERVE, wait_for
 
 
 def test_the_example_in_the_manual_works_as_an_installed_package(start_host, tmp_path):
@@ -16,7 +16,7 @@ def test_the_example_in_the_manual_works_as_an_installed_package(start_host, tmp
         re.search("```python\n(.*?)```", (CHECKOUT / "docs/adapters.md").read_text(), re.DOTALL)[1]
     )
     spool.mkdir()
-    host = start_host(environment={"PYTHONPATH": f"{CHECKOUT}:{site}"})
+    host = start_host(command=SERVE, environment={"PYTHONPATH": f"{CHECKOUT}:{site}"})
     assert "pip install 'some-sdk>=2'" in host.refusal("channel", "add", "lame")
     assert "There are: discord" in host.refusal("channel", "add", "pigeon")
     assert "no file `in`" in host.refusal("channel", "add", "spool", "--set", f"folder={spool}")
@@ -27,7 +27,7 @@ def test_the_example_in_the_manual_works_as_an_installed_package(start_host, tmp
 
 
 def test_a_channel_that_is_not_configured_is_never_imported(start_host):
-    host = start_host(environment={"PYTHONPROFILEIMPORTTIME": "1"})
+    host = start_host(command=SERVE, environment={"PYTHONPROFILEIMPORTTIME": "1"})
     host.ask("hello")
     imported = set(re.findall(r"\| +([\w.]+)\n", host._stderr.read_text()))
     assert (

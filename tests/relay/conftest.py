@@ -12,29 +12,35 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="package")
-def relay(folder):
+def _relay(folder):
     with Relay(folder / "relay") as relay:
         relay.add_account("ada")
         relay.add_account("bob")
         yield relay
 
 
+@pytest.fixture
+def relay(_relay):
+    """A test that fails while it is stopped does not take the others with it."""
+    return _relay if _relay.process.poll() is None else _relay.start()
+
+
 @pytest.fixture(scope="package")
-def _attic(folder, relay):
+def _attic(folder, _relay):
     with Host(folder / "attic", config="[webhooks]\nport = 0\n") as host:
-        relay.enroll(host, "attic", "ada")
+        _relay.enroll(host, "attic", "ada")
         yield host
 
 
 @pytest.fixture
-def attic(_attic):
+def attic(relay, _attic):
     """Ada's machine."""
     connected(_attic)
     return _attic
 
 
 @pytest.fixture(scope="package")
-def _barn(folder, relay):
+def _barn(folder):
     with Host(folder / "barn") as host:
         yield host
 
@@ -47,8 +53,8 @@ def barn(relay, _barn):
 
 
 @pytest.fixture(scope="package")
-def client(folder, relay, _attic):
-    return relay.client(folder / "client", "attic", "ada")
+def client(folder, _relay, _attic):
+    return _relay.client(folder / "client", "attic", "ada")
 
 
 @pytest.fixture

@@ -225,12 +225,12 @@ def test_the_buffer_has_a_cap_and_an_expiry_and_webhooks_wait_in_it(relay, attic
 
 
 def test_sessions_are_read_offline_and_an_open_chat_sends_when_the_connection_returns(relay, attic, client):
-    attic.ask("remember the milk", chat="diary")
+    attic.ask("buy the milk", chat="diary")
     session = attic.session("diary")["id"]
     client.berth("remote", "sync", "attic")
     relay.kill()
     tail = remotely(client, "session", "tail", session)
-    assert ("echo: remember the milk" in tail.stdout, "This is the copy of" in tail.stderr) == (True, True)
+    assert ("echo: buy the milk" in tail.stdout, "This is the copy of" in tail.stderr) == (True, True)
     assert session in remotely(client, "session", "list").stdout
     assert "cannot be reached" in client.refusal("--remote", "attic", "agent", "create", "later")
     remotely(client, "send", "--chat", "diary", "too late")
@@ -238,11 +238,11 @@ def test_sessions_are_read_offline_and_an_open_chat_sends_when_the_connection_re
         database.run("UPDATE requests SET created_at = created_at - ? WHERE state = 'waiting'", KEEP_SECONDS)
 
     with Terminal(client, "--remote", "attic", "chat", "--chat", "diary") as terminal:
-        terminal.expect("echo: remember the milk")
+        terminal.expect("echo: buy the milk")
         terminal.type("and the eggs\r")
         terminal.expect("waits here")
         relay.start()
         terminal.expect("echo: and the eggs")
-    assert heard(attic, "diary") == ["remember the milk", "and the eggs"]
+    assert heard(attic, "diary") == ["buy the milk", "and the eggs"]
     expired = client.json("remote", "queue", "attic")[-2]
     assert (expired["state"], json.loads(expired["body"])["text"]) == ("expired", "too late")

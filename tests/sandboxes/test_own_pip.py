@@ -13,7 +13,7 @@ def test_pip_installs_into_home_through_the_proxy_and_not_for_the_runner(start_h
     with WebServer() as web:
         web.pages["/alpha/"] = (200, {"Content-Type": "text/html"}, f'<a href="{wheel.name}">alpha</a>')
         web.pages[f"/alpha/{wheel.name}"] = (200, {}, wheel.read_bytes())
-        host = start_host(isolated_kind, command=web.serve_command)
+        host = start_host(isolated_kind, main=web.host_main)
         settings = host.home.groups / "main/container.json"
         settings.write_text(json.dumps({"egress": {"hosts": ["index.test"]}}))
         index = "PIP_INDEX_URL=http://index.test PIP_TRUSTED_HOST=index.test"

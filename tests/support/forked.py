@@ -11,11 +11,13 @@ import gc
 import importlib
 import json
 import os
+import runpy
 import select
 import signal
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 PRELOADED = (
@@ -32,12 +34,11 @@ PRELOADED = (
 class Forked:
     """As much of Popen as the tests use."""
 
-    def __init__(self, environment, output, arguments=("serve",)):
+    def __init__(self, environment, output, arguments=("serve",), module="host.cli"):
         self._line, far = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with far:
-            socket.send_fds(
-                _parent(), [json.dumps([environment, arguments]).encode()], [far.fileno(), output.fileno()]
-            )
+            request = json.dumps([environment, module, arguments], default=str).encode()
+            socket.send_fds(_parent(), [request], [far.fileno(), output.fileno()])
         self.pid, self.returncode = int(self._line.recv(32)), None
 
     def poll(self, seconds=0):
@@ -72,7 +73,7 @@ def _parent():
 
 
 def _fork_on_request():
-    """It returns only in a new host. In between stands a process that reports that host's pid and exit status."""
+    """It returns only in a new host, with the module to run. A process in between reports the pid and exit status."""
     requests = socket.socket(fileno=0)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while True:
@@ -97,18 +98,15 @@ def _fork_on_request():
         os._exit(0)
     os.close(line)
     os.environ.clear()
-    variables, sys.argv[1:] = json.loads(environment)
+    variables, module, sys.argv[1:] = json.loads(environment)
     os.environ.update(variables)
+    return module
 
 
 if __name__ == "__main__":
-    import time
-
-    from host.cli import main
-
     for name in PRELOADED:
         importlib.import_module(name)
     gc.freeze()
-    _fork_on_request()
+    module = _fork_on_request()
     time.tzset()
-    main()
+    runpy.run_module(module, run_name="__main__")

@@ -17,7 +17,8 @@ from host.home import Home
 from tests.support.forked import Forked
 
 PATIENCE = int(os.environ.get("BERTH_TEST_PATIENCE", 60))  # seconds; only a failing test waits this long
-SERVE = (sys.executable, "-m", "host.cli", "serve")
+MAIN = ("host.cli", "serve")
+SERVE = (sys.executable, "-m", *MAIN)
 CHECKOUT = Path(__file__).resolve().parents[2]
 
 
@@ -40,12 +41,15 @@ def toml_lines(values):
 
 
 class Host:
-    def __init__(self, root, sandbox="process", *, config="", environment=None, command=None, **sessions):
-        """`config` is more of config.toml, and the other keywords are its [sessions] settings."""
+    def __init__(
+        self, root, sandbox="process", *, config="", environment=None, command=None, main=MAIN, **sessions
+    ):
+        """`config` is more of config.toml, `main` a module and its arguments, and the rest [sessions] settings."""
         self.home = Home(Path(root))
         self.root = self.home.root
         self.sandbox = sandbox
         self.command = command
+        self.main = main
         self.process = None
         self.environment = {
             "PATH": os.environ["PATH"],
@@ -85,10 +89,10 @@ class Host:
     def spawn(self):
         with self._stderr.open("ab") as stderr:
             if self.command is None and sys.platform == "linux":
-                self.process = Forked(self.environment, stderr)
+                self.process = Forked(self.environment, stderr, self.main[1:], self.main[0])
                 return
             self.process = subprocess.Popen(
-                self.command or SERVE,
+                self.command or (sys.executable, "-m", *self.main),
                 env=self.environment,
                 stdin=subprocess.DEVNULL,
                 stdout=stderr,

@@ -71,7 +71,7 @@ class WebServer:
             context.load_cert_chain(certificate, certificate.with_suffix(".key"))
             self._server.socket = context.wrap_socket(self._server.socket, server_side=True)
         self.port = self._server.server_port
-        self.serve_command = (sys.executable, "-m", "tests.support.web", str(self.port))
+        self.host_main = (__name__, str(self.port))
 
     def __enter__(self):
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
