@@ -34,6 +34,7 @@ UNTOUCHED = ("*.lock", ".scratch-*", REPLACED, "client", "relay", "lost+found")
 LEFT_OUT = (
     *UNTOUCHED,
     *("berth.sock", ".draft-*", "backups", "downloads", "importing", "logs", "sandbox"),
+    *("links", "shared", f"sessions/*/{OCCUPIED}", "sessions/*/fenced-*"),  # a swarm's
     *("central.db*", "files/drafts", "sessions/*/in/inbound.db*", "sessions/*/out/outbound.db*"),
     *(f"{pattern}-*" for pattern in DATABASES),
 )

@@ -49,7 +49,8 @@ if __name__ == "__main__":
     HOMES.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         retention = "[retention]\nmessages_days = 0\nevents_days = 0\nfiles_days = 0\nidle_sessions_days = 0"
-        with Host(Path(folder, "home"), config=retention) as host:
+        # In a real sandbox, so that what the agent says of its files names no folder of this machine.
+        with Host(Path(folder, "home"), "bubblewrap", config=retention) as host:
             live_in(host)
         with tarfile.open(HOMES / f"{__version__}-home.tar.gz", "w:gz") as tar:
             for path in sorted(host.root.iterdir()):
