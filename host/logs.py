@@ -39,7 +39,7 @@ class JsonFormatter(logging.Formatter):
         self._redact = redact
 
     def format(self, record: logging.LogRecord) -> str:
-        if "json" not in vars(record):  # each handler asks, and a rotating one twice
+        if "json" not in vars(record):  # each handler asks
             record.json = self._to_json(record)
         return str(vars(record)["json"])
 
@@ -62,6 +62,10 @@ class JsonFormatter(logging.Formatter):
 
 
 class LogFile(logging.handlers.RotatingFileHandler):
+    def shouldRollover(self, record: logging.LogRecord) -> bool:  # noqa: N802
+        """The default looks at the path twice and seeks, for every line."""
+        return self.stream is not None and self.stream.tell() >= self.maxBytes
+
     def handleError(self, record: logging.LogRecord) -> None:  # noqa: N802
         """Drop the line when the disk is full. The default prints a traceback with unredacted text."""
 

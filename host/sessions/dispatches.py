@@ -18,7 +18,7 @@ from host.history.feed import Feed
 from host.history.updates import chunk
 from host.sessions.registry import Sessions
 from host.sessions.rush import Rush
-from host.storage.database import Database
+from host.storage.database import Database, places
 from host.storage.files import Attachment, decode_attachments
 from host.workers import Bell
 
@@ -147,6 +147,11 @@ class Dispatches:
     def find(self, session_id: str, dispatch_id: str) -> Dispatch | None:
         sql = f"SELECT {COLUMNS} FROM dispatches WHERE session_id = ? AND id = ?"
         return self._database.one(Dispatch, sql, session_id, dispatch_id)
+
+    def find_each(self, session_id: str, dispatch_ids: Sequence[str]) -> dict[str, Dispatch | None]:
+        sql = f"SELECT {COLUMNS} FROM dispatches WHERE session_id = ? AND id IN {places(dispatch_ids)}"
+        found = self._database.all(Dispatch, sql, session_id, *dispatch_ids) if dispatch_ids else []
+        return dict.fromkeys(dispatch_ids) | {dispatch.id: dispatch for dispatch in found}
 
     def letter(self, session_id: str, dispatch: Dispatch) -> Letter:
         (letter,) = self._database.all(

@@ -20,7 +20,7 @@ from host.sessions.dispatches import Dispatch, Letter
 from host.sessions.folders import open_folder
 from host.sessions.mailbox_errors import Damaged, Locked
 from host.sessions.receipts import Receipt
-from host.storage.database import Database
+from host.storage.database import Database, Value
 from host.storage.files import FileStore
 from host.zones import iso_in_zone
 
@@ -87,17 +87,16 @@ class InboundWriter:
                 if letter.attachments:
                     self._place_files(letter)
             with database.transaction():
-                for letter in post.letters:
-                    highest_seq = mailbox.next_seq("in", highest_seq)
-                    self._insert(letter, highest_seq, post.timezone)
-                for message_id, dispatch in post.ended.items():
-                    status = "completed" if dispatch and dispatch.status == "completed" else "failed"
-                    sql = "UPDATE messages_in SET status = ?, tries = ? WHERE id = ?"
-                    database.run(sql, status, dispatch.tries if dispatch else 0, message_id)
-                for receipt in post.receipts:
-                    database.run(
-                        "INSERT OR IGNORE INTO delivered VALUES (?, ?, ?, ?, ?, ?)", *vars(receipt).values()
-                    )
+                highest_seq = self._insert(post.letters, highest_seq, post.timezone)
+                database.run_rows(
+                    """UPDATE messages_in SET status = column2, tries = column3
+                       FROM (VALUES {rows}) WHERE id = column1""",
+                    [_ending(*each) for each in post.ended.items()],
+                )
+                database.run_rows(
+                    "INSERT OR IGNORE INTO delivered VALUES {rows}",
+                    [tuple(vars(receipt).values()) for receipt in post.receipts],
+                )
                 if post.destinations is not None:
                     database.run("DELETE FROM destinations")
                     for destination in post.destinations:
@@ -115,21 +114,20 @@ class InboundWriter:
             MAX_RECEIPTS,
         )
 
-    def _insert(self, letter: Letter, seq: int, zone: str) -> None:
-        dispatch = letter.dispatch
-        when = iso_in_zone(datetime.fromisoformat(letter.timestamp).timestamp(), zone)
-        route = split_chat_id(dispatch.chat_id) if dispatch.chat_id else (None, None)
-        run = decode(InContent, letter.content).occurrence if dispatch.series_id else None
-        # It can be here already and not pending only if central.db was put back to an earlier copy.
-        self._database.run(
+    def _insert(self, letters: Sequence[Letter], highest_seq: int, zone: str) -> int:
+        rows = []
+        for letter in letters:
+            highest_seq = mailbox.next_seq("in", highest_seq)
+            rows.append(_row(letter, highest_seq, zone))
+        # One can be here already and not pending only if central.db was put back to an earlier copy.
+        self._database.run_rows(
             """INSERT INTO messages_in
                (id, seq, kind, timestamp, tries, "trigger", channel_type, platform_id, thread_id, content,
                 series_id, process_after, recurrence)
-               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET status = 'pending'""",
-            *(dispatch.id, seq, dispatch.kind, when, dispatch.tries, dispatch.trigger),
-            *(*route, dispatch.thread_id, letter.content),
-            *((dispatch.series_id, run.due, run.recurrence) if run else (None, None, None)),
+               VALUES {rows} ON CONFLICT (id) DO UPDATE SET status = 'pending'""",
+            rows,
         )
+        return highest_seq
 
     def _place_files(self, letter: Letter) -> None:
         with (
@@ -164,6 +162,24 @@ class InboundWriter:
             raise Locked(self._path, f"was locked for over {self._lock_seconds:g} s") from error
         except (apsw.CorruptError, apsw.NotADBError, apsw.SQLError, apsw.ReadOnlyError) as error:
             raise Damaged(self._path, f"cannot be written: {error}") from error
+
+
+def _row(letter: Letter, seq: int, zone: str) -> tuple[Value, ...]:
+    dispatch = letter.dispatch
+    when = iso_in_zone(datetime.fromisoformat(letter.timestamp).timestamp(), zone)
+    route = split_chat_id(dispatch.chat_id) if dispatch.chat_id else (None, None)
+    run = decode(InContent, letter.content).occurrence if dispatch.series_id else None
+    return (
+        *(dispatch.id, seq, dispatch.kind, when, dispatch.tries, dispatch.trigger),
+        *(*route, dispatch.thread_id, letter.content),
+        *((dispatch.series_id, run.due, run.recurrence) if run else (None, None, None)),
+    )
+
+
+def _ending(message_id: str, dispatch: Dispatch | None) -> tuple[Value, ...]:
+    if dispatch is None:
+        return message_id, "failed", 0
+    return message_id, "completed" if dispatch.status == "completed" else "failed", dispatch.tries
 
 
 def _link_or_copy(source: Path, name: str, folder: int) -> None:

@@ -53,9 +53,9 @@ class Poster:
             if accepting and room > 0 and dispatch.id not in self.pending:
                 letters.append(self._dispatches.letter(self._session.id, dispatch))
                 room -= len(letters[-1].content)
-        ended = {
-            key: self._dispatches.find(self._session.id, key) for key in self.pending if key not in window
-        }
+        ended = self._dispatches.find_each(
+            self._session.id, [key for key in self.pending if key not in window]
+        )
         receipts = self._receipts.after(self._session.id, self._last_receipt)
         destinations = self._destinations.of(self._session.agent_id)
         return Post(letters, ended, receipts, None if destinations == self._projected else destinations)

@@ -9,8 +9,8 @@ from collections import deque
 from host.clock import Clock
 
 MESSAGES = 8  # within SECONDS: faster than turns can be taken, so no conversation at a human pace ever waits
-SECONDS = 0.025
-LONGEST_WAIT_SECONDS = 0.25
+SECONDS = 0.04
+LONGEST_WAIT_SECONDS = 0.4
 
 
 class Rush:

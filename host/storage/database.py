@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,6 +12,11 @@ T = TypeVar("T")
 Value = str | int | float | bytes | None
 
 BUSY_MILLISECONDS = 2000
+
+
+def places(values: Sequence[Value]) -> str:
+    """`(?, ?, ...)`, with a place for each value."""
+    return f"({', '.join('?' * len(values))})"
 
 
 class Database:
@@ -38,6 +43,14 @@ class Database:
         """Run a statement or a script, and return how many rows the last statement changed."""
         self.connection.execute(sql, values).fetchall()
         return self.connection.changes()
+
+    def run_rows(self, sql: str, rows: Sequence[Sequence[Value]]) -> None:
+        """Run a statement once, with all `rows` in the place of `{rows}`. They may hold up to 32,766 values.
+
+        Each statement lets go of the GIL and waits to get it back, which among busy threads costs more than the write.
+        """
+        if rows:
+            self.run(sql.format(rows=", ".join(map(places, rows))), *(value for row in rows for value in row))
 
     def all(self, build: Callable[..., T], sql: str, *values: Value) -> list[T]:
         """Return `build(*row)` for every row."""
