@@ -131,20 +131,17 @@ def test_three_thousand_turns_on_a_small_window_and_then_a_restart(start_host):
     host = start_host("bubblewrap", config="[gateway]\ncontext_tokens = 16000")
     host.ask(tool("write_file", path="notes", content="heron"))
     host.ask("remind me in 3 days to call")
-    last = [host.post(f"turn {number}", thread="ab"[number % 2]) for number in range(3000)][
-        -1
-    ]  # a turn for each
-    assert host.state(last, wait=300) == "answered"
+    posted = [host.post(f"turn {number}", thread="ab"[number % 2]) for number in range(3000)]  # a turn each
+    assert host.state(posted[-1], wait=300) == "answered"
     host.kill()
     host.start()
+
+    assert host.ask(tool("read_file", path="notes")) == "heron"  # and its runner undoes a half-written commit
+    assert "Reminder: call" in host.ask("/tasks")
     ((size,),) = query(host.folder() / "out" / "outbound.db", "SELECT sum(length(entry)) FROM transcript")
     assert query(host.folder() / "out" / "outbound.db", "SELECT count(*) < 700 FROM messages_out") == [(1,)]
     assert query(host.folder() / "in" / "inbound.db", "SELECT count(*) < 1000 FROM messages_in") == [(1,)]
     assert (size < 16000 * 3.5, host.notices()) == (True, [])
-    assert (host.ask(tool("read_file", path="notes")), "Reminder: call" in host.ask("/tasks")) == (
-        "heron",
-        True,
-    )
     assert "turn 7\n" in host.ask(tool("search_history", query='"turn 7"'))
 
 
