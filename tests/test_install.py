@@ -58,34 +58,32 @@ def clone(folder):
     return folder / "a clone"
 
 
-def test_scripts_run_works_in_a_fresh_clone(clone, folder):
-    printed = main_job(clone / "scripts" / "run", folder, installer_variables())
+def test_a_fresh_clone_works_and_so_do_a_wheel_and_a_git_url_for_a_user_who_is_not_root(clone, folder):
+    """One test, so that the dependencies are installed once."""
+    is_root = os.geteuid() == 0
+    variables = installer_variables() | {"PIP_COMPILE": "0"}  # most of what it installs is never imported
+    if is_root:
+        if not Path(SYSTEM_PYTHON).exists():
+            unavailable(f"another user needs {SYSTEM_PYTHON}")
+        variables["PATH"] = f"{Path(SYSTEM_PYTHON).parent}:{variables['PATH']}"
+
+    printed = main_job(clone / "scripts" / "run", folder, variables)
     assert (printed[:4], "runtime" in printed) == ("uid=", True)
 
-
-def test_a_wheel_and_a_git_url_work_outside_the_checkout_for_a_user_who_is_not_root(clone, folder):
-    is_root = os.geteuid() == 0
-    if is_root and not Path(SYSTEM_PYTHON).exists():
-        unavailable(f"another user needs {SYSTEM_PYTHON}")
-    run(SYSTEM_PYTHON if is_root else sys.executable, "-m", "venv", "--without-pip", folder / "venv")
-    run(sys.executable, "-m", "build", "--outdir", folder / "dist", clone, env=installer_variables())
-    pip = [sys.executable, "-m", "pip", "--python", folder / "venv" / "bin" / "python"]
+    programs = clone / ".venv" / "bin"
+    run("git", "clone", "--bare", clone, folder / "berth.git")
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", folder / "dist", clone)
+    for path in clone.iterdir():
+        if path.is_dir() and path.name != ".venv":
+            shutil.rmtree(path)  # so nothing can come from the checkout
     user = {"user": NOBODY, "group": NOBODY, "extra_groups": []} if is_root else {}
 
-    for number, source in enumerate([*folder.glob("dist/*.whl"), f"git+{clone.as_uri()}"]):
-        run(
-            *pip,
-            "install",
-            "--no-compile",
-            "-c",
-            clone / "constraints.txt",
-            source,
-            env=installer_variables(),
-        )
+    for number, source in enumerate([*folder.glob("dist/*.whl"), f"git+{folder.as_uri()}/berth.git"]):
+        run(programs / "python", "-m", "pip", "uninstall", "--yes", "berth-host")
+        run(programs / "python", "-m", "pip", "install", "--compile", source, env=variables)
         own = folder / f"user{number}"
         own.mkdir()
         if is_root:
             os.chown(own, NOBODY, NOBODY)
-        variables = {"PATH": "/usr/bin:/bin", "HOME": str(own)}
-        assert main_job(folder / "venv" / "bin" / "berth", own, variables, **user).startswith("uid=")
-        run(*pip, "uninstall", "--yes", "berth-host")
+        plain = {"PATH": "/usr/bin:/bin", "HOME": str(own)}
+        assert main_job(programs / "berth", own, plain, **user).startswith("uid=")

@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 from host.home import Home
-from tests.support.forked import Forked
+from tests.support.forked import Forked, run_forked
 
 PATIENCE = int(os.environ.get("BERTH_TEST_PATIENCE", 60))  # seconds; only a failing test waits this long
 MAIN = ("host.cli", "serve")
@@ -24,10 +24,11 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 
 def wait_for(condition, what="the condition"):
     """Return `condition()` as soon as it is true."""
-    deadline = time.monotonic() + PATIENCE
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.01)
+        waited = time.monotonic() - began
+        assert waited < PATIENCE, f"gave up waiting for {what}"
+        time.sleep(min(0.01 + waited / 10, 0.1))  # asking often would take the CPU from what is awaited
     return value
 
 
@@ -86,9 +87,13 @@ class Host:
 
     # The process
 
+    @property
+    def _is_forked(self):
+        return self.command is None and sys.platform == "linux"
+
     def spawn(self):
         with self._stderr.open("ab") as stderr:
-            if self.command is None and sys.platform == "linux":
+            if self._is_forked:
                 self.process = Forked(self.environment, stderr, self.main[1:], self.main[0])
                 return
             self.process = subprocess.Popen(
@@ -125,11 +130,14 @@ class Host:
 
     def run(self, *arguments, stdin=""):
         """Run a `berth` command on this home."""
-        command = (sys.executable, "-m", "host.cli", *arguments)
         data = stdin if isinstance(stdin, bytes) else stdin.encode()
-        done = subprocess.run(
-            command, env=self.environment, input=data, capture_output=True, timeout=PATIENCE * 2
-        )
+        if self._is_forked:
+            done = run_forked(self.environment, arguments, data, PATIENCE * 2)
+        else:
+            command = (sys.executable, "-m", "host.cli", *arguments)
+            done = subprocess.run(
+                command, env=self.environment, input=data, capture_output=True, timeout=PATIENCE * 2
+            )
         done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
         assert "Traceback" not in done.stderr, done.stderr
         assert "Error: unexpected" not in done.stderr, done.stderr
