@@ -12,6 +12,7 @@ from host.app import App
 from host.clock import Clock
 from host.config import Config, load_config, update_config
 from host.errors import BerthError
+from host.heap import share_one_arena
 from host.home import Home
 from host.logs import Log, logging_to
 from host.sandboxes.selection import make_sandbox, pick_sandbox
@@ -41,6 +42,7 @@ def stop_on_signals() -> asyncio.Event:
 
 async def run_host(home: Home, environment: Mapping[str, str], stop: asyncio.Event, options: Options) -> None:
     """Serve until `stop` is set, then drain. Raise BerthError if the host cannot start."""
+    share_one_arena()
     home.create()
     secrets = Secrets(home.secrets, environment)
     try:

@@ -24,9 +24,12 @@ WAVES_WITH_KILLS = 3
 SENDERS = 20  # at once
 TASKS = 3
 LONGEST_SECONDS = 3600
-MEMORY_SLACK = 1.1
+MEMORY_SLACK = 1.05
 COUNT_SLACK = 1.25  # a sandbox that is just starting or ending has a few more
+# The host holds each live conversation until it is compacted. At the default size that would take 20 waves.
 CONFIG = """
+[gateway]
+compact_tokens = 10000
 [webhooks]
 port = 0
 [tasks]
