@@ -166,8 +166,11 @@ class Outbox:
             str, "SELECT DISTINCT messaging_group_id FROM outbox WHERE status = 'pending'"
         )
 
-    def count(self, status: str) -> int:
-        return int(self._database.value("SELECT count(*) FROM outbox WHERE status = ?", status))
+    def count_pending(self) -> int:
+        return int(self._database.value("SELECT count(*) FROM outbox WHERE status = 'pending'"))
+
+    def count_failed(self) -> int:
+        return int(self._database.value("SELECT count(*) FROM outbox WHERE status = 'failed'"))
 
     def delivered_as(self, key: str) -> int | None:
         """A message's `n` in chat history, if it has been delivered."""

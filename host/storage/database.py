@@ -27,6 +27,9 @@ class Database:
         self.path = path
         self.connection = apsw.Connection(str(path), flags=flags, statementcachesize=256)
         self.connection.set_busy_timeout(BUSY_MILLISECONDS)
+        # Otherwise SQLite plans with the bound values, and so compiles a statement with `LIMIT ?` anew on each run.
+        # In return, a query that is to use a partial index must spell out that index's condition.
+        self.connection.config(apsw.SQLITE_DBCONFIG_ENABLE_QPSG, 1)
         self._is_write_due = False
         self._after_commit: list[Callable[[], None]] = []
         self._queued: list[tuple[Callable[[], Any], asyncio.Future[Any]]] = []

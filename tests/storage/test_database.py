@@ -33,3 +33,11 @@ async def test_if_the_commit_fails_no_write_is_reported_as_made(database):
     outcomes = await asyncio.gather(insert(database, 1), insert(database, 2), return_exceptions=True)
     assert [type(outcome) for outcome in outcomes] == [apsw.ConstraintError] * 2
     assert database.all(int, "SELECT x FROM t") == []
+
+
+def test_a_statement_with_a_bound_limit_is_compiled_once(database):
+    compiled = []
+    database.connection.authorizer = lambda action, *_: compiled.append(action) or apsw.SQLITE_OK
+    for limit in (1, 2, 3):
+        database.all(int, "SELECT x FROM t LIMIT ?", limit)
+    assert compiled.count(apsw.SQLITE_SELECT) == 1
