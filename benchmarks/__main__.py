@@ -62,8 +62,8 @@ def main(
 ) -> None:
     """Measure Berth through a real host and real sandboxes, with the offline model.
 
-    Homes are made in TMPDIR, which should be on the kind of disk that you will use. `soak` takes about a quarter of an
-    hour, so it runs only when it is named.
+    Homes are made in TMPDIR, which should be on the kind of disk that you will use. `soak` takes about ten
+    minutes, so it runs only when it is named.
     """
     with tempfile.TemporaryDirectory(prefix="berth-bench-") as folder:
         bench = Bench(Path(folder), sandbox or pick(Path(folder), base_image), base_image, quick=quick)
