@@ -78,6 +78,8 @@ def main(
         click.echo(
             f"{bench.sandbox}, Python {platform.python_version()}, {os.cpu_count()} cores\n\n{table(figures)}"
         )
+    if any(each.met is False and each.measure.startswith("Soak") for each in figures):
+        raise click.ClickException("The soak run failed a check.")
 
 
 def pick(folder: Path, base_image: str | None) -> str:

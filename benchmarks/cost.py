@@ -4,16 +4,13 @@ These are CPU times and sizes, so other work on the machine changes them far les
 """
 
 import asyncio
-import ctypes
-import os
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
 from benchmarks.driver import Bench, running
 from benchmarks.figures import Figure
-from benchmarks.processes import resident_mib
+from benchmarks.processes import cpu_seconds, resident_mib
 
 FEW, MANY = 5, 45  # live sessions. The difference leaves out what the host pays only once
 AT_ONCE = 5  # starts
@@ -28,17 +25,9 @@ class Usage:
     files: int
 
 
-def cpu_seconds(pid: int) -> float:
-    """With the threads that have ended, which /proc's counters for each thread leave out."""
-    clock = ctypes.c_int()
-    if error := ctypes.CDLL(None).clock_getcpuclockid(pid, ctypes.byref(clock)):
-        raise OSError(error, os.strerror(error))
-    return time.clock_gettime(clock.value)
-
-
 def usage(pid: int) -> Usage:
     threads, files = (len(list(Path(f"/proc/{pid}", name).iterdir())) for name in ("task", "fd"))
-    return Usage(cpu_seconds(pid), resident_mib(pid), threads, files)
+    return Usage(cpu_seconds([pid]), resident_mib(pid), threads, files)
 
 
 async def cost(bench: Bench) -> list[Figure]:
@@ -53,14 +42,14 @@ async def cost(bench: Bench) -> list[Figure]:
         many = usage(driver.pid)
 
         await asyncio.sleep(seconds := bench.times(30))
-        idle = (cpu_seconds(driver.pid) - many.cpu_seconds) / seconds
+        idle = (cpu_seconds([driver.pid]) - many.cpu_seconds) / seconds
 
         messages = []
         for _ in range(ROUNDS):
-            before = cpu_seconds(driver.pid)
+            before = cpu_seconds([driver.pid])
             for chat in chats * 4:  # one at a time, so that no commit or turn is shared
                 await driver.round_trip(chat)
-            messages.append(1000 * (cpu_seconds(driver.pid) - before) / (len(chats) * 4))
+            messages.append(1000 * (cpu_seconds([driver.pid]) - before) / (len(chats) * 4))
         used = usage(driver.pid)
         if (
             live := sum(each["sandbox"] == "running" for each in await driver.call("GET", "sessions"))

@@ -1,7 +1,10 @@
 """What a home's processes use, from Linux's /proc."""
 
 import contextlib
+import ctypes
+import os
 import re
+import time
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -18,9 +21,13 @@ def runner_pids(home: Path, host_pid: int) -> list[int]:
 
 
 def cpu_seconds(pids: Iterable[int]) -> float:
-    """Time on a CPU, over all threads, to the nanosecond."""
-    threads = [path for pid in pids for path in Path(f"/proc/{pid}/task").glob("*/schedstat")]
-    return sum(int(path.read_text().split()[0]) for path in threads) / 1e9
+    """Time on a CPU, to the nanosecond. It includes the threads that have ended, which /proc leaves out."""
+    total, clock, libc = 0.0, ctypes.c_int(), ctypes.CDLL(None)
+    for pid in pids:
+        if error := libc.clock_getcpuclockid(pid, ctypes.byref(clock)):
+            raise OSError(error, os.strerror(error))
+        total += time.clock_gettime(clock.value)
+    return total
 
 
 def resident_mib(pid: int) -> float:

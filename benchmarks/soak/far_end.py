@@ -17,6 +17,7 @@ class FarEnd:
     def __init__(self) -> None:
         self.url = ""
         self.is_down = False
+        self.refusals = 0
         self.sent: list[str] = []
         self.replies: dict[str, str] = {}  # by the idempotency key, as a receiver keeps them
 
@@ -24,6 +25,7 @@ class FarEnd:
     async def listening(self) -> AsyncIterator[None]:
         async def take(request: web.Request) -> web.Response:
             if self.is_down:
+                self.refusals += 1
                 return web.Response(status=503)
             self.replies.setdefault(request.headers["webhook-id"], (await request.json())["text"])
             return web.Response()

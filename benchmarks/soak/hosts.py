@@ -74,11 +74,14 @@ class Mortal:
                 raise TimeoutError(f"Work is stuck: {queues}")
             await asyncio.sleep(0.2)
 
-    def footprint(self) -> Footprint:
-        process = Path(f"/proc/{self.driver.pid}")
-        return Footprint(
-            resident_mib(self.driver.pid), *(len(os.listdir(process / each)) for each in ("fd", "task"))
-        )
+    async def footprint(self) -> Footprint:
+        """Memory is taken with the sandboxes running. The counts are taken with none, where a small leak shows."""
+        memory, process, counts = resident_mib(self.driver.pid), Path(f"/proc/{self.driver.pid}"), []
+        for _ in range(5):  # a task may start a sandbox at any moment
+            await self.driver.stop_sandboxes()
+            await asyncio.sleep(0.2)
+            counts.append([len(os.listdir(process / each)) for each in ("fd", "task")])
+        return Footprint(memory, *min(counts))
 
 
 @contextlib.contextmanager

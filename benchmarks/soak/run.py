@@ -12,6 +12,8 @@ import sys
 import time
 from collections import Counter
 from dataclasses import dataclass, field
+from datetime import datetime
+from itertools import pairwise
 
 from benchmarks.driver import Bench
 from benchmarks.figures import Figure
@@ -23,9 +25,10 @@ SESSIONS, SANDBOXES, WAVES, BURST = 200, 20, 10, 50
 WAVES_WITH_KILLS = 3
 SENDERS = 20  # at once
 TASKS = 3
+TASK_GAP_SECONDS = 30  # they are due every 10 s, and those missed on a full disk become one
 LONGEST_SECONDS = 3600
 MEMORY_SLACK = 1.05
-COUNT_SLACK = 1.25  # a sandbox that is just starting or ending has a few more
+COUNT_SLACK = 2  # a client's connection, or a pool's thread
 # The host holds each live conversation until it is compacted. At the default size that would take 20 waves.
 CONFIG = """
 [gateway]
@@ -53,6 +56,7 @@ class Soak:
     footprints: list[Footprint] = field(default_factory=list)
     chance: random.Random = field(default_factory=lambda: random.Random(1))
     words: int = 0
+    paused_at: float = 0  # the tasks
 
     def new_word(self) -> str:
         self.words += 1
@@ -79,7 +83,7 @@ class Soak:
             group.create_task(self.outage())
             group.create_task(self.do_harm(number))
         await self.host.settle()
-        self.footprints.append(self.host.footprint())
+        self.footprints.append(await self.host.footprint())
         print(f"Wave {number + 1}: {self.words:,} messages, {self.footprints[-1]}", file=sys.stderr)
 
     async def let_a_stranger_in(self, number: int) -> None:
@@ -91,10 +95,12 @@ class Soak:
             self.faults["approvals"] += 1
 
     async def outage(self) -> None:
-        self.far_end.is_down = True
+        self.far_end.is_down, refused = True, self.far_end.refusals
         for _ in range(10):
             await self.far_end.send(self.host, self.new_word())
             await asyncio.sleep(0.5)
+        while self.far_end.refusals == refused:
+            await asyncio.sleep(0.2)
         self.far_end.is_down = False
         self.faults["channel outages"] += 1
 
@@ -112,6 +118,7 @@ class Soak:
                     self.faults["runner kills"] += 1
         for _ in range(2 * (number < WAVES_WITH_KILLS)):
             await asyncio.sleep(self.chance.uniform(0.5, 4))
+            await self.say(f"victim{number}", self.burst)  # so that the host has work in hand
             await self.host.kill()
             self.faults["host kills"] += 1
 
@@ -127,13 +134,6 @@ class Soak:
         disordered = sum(
             answered != sorted(answered, key=lambda word: int(word[1:])) for _, answered in pairs
         )
-        runs = reports = 0
-        for number, task in enumerate(tasks):
-            runs += sum(
-                each["outcome"] == "completed"
-                for each in await self.host.call("GET", f"tasks/{task}/runs?limit=100000")
-            )
-            reports += sum(each["text"] == "echo: tick" for each in await self.host.history(f"task{number}"))
         return [
             Figure(
                 "Soak: lost, repeated, chats out of order",
@@ -141,11 +141,33 @@ class Soak:
                 "none",
                 not lost + repeated + disordered,
             ),
+            *await self.audit_tasks(tasks),
+        ]
+
+    async def audit_tasks(self, tasks: list[str]) -> list[Figure]:
+        """A run is skipped if the last one still waits for a sandbox."""
+        outcomes: Counter[str] = Counter()
+        reports, unmatched, gap = 0, 0, 0
+        for number, task in enumerate(tasks):
+            runs = await self.host.call("GET", f"tasks/{task}/runs?limit=100000")
+            ticks = sum(each["text"] == "echo: tick" for each in await self.host.history(f"task{number}"))
+            outcomes.update(each["outcome"] for each in runs)
+            reports += ticks
+            unmatched += ticks != sum(each["outcome"] == "completed" for each in runs)
+            dues = sorted(datetime.fromisoformat(each["due"]).timestamp() for each in runs)
+            gap = max(gap, *(round(later - earlier) for earlier, later in pairwise([*dues, self.paused_at])))
+        return [
             Figure(
-                "Soak: completed task runs, and their messages",
-                f"{runs}, {reports}",
-                "equal",
-                runs == reports > 0,
+                "Soak: task runs",
+                f"{_listed(outcomes)}; {reports} messages",
+                "none failed; a message each",
+                reports > 0 and not unmatched and outcomes.keys() <= {"completed", "skipped"},
+            ),
+            Figure(
+                "Soak: longest time between a task's runs",
+                f"{gap} s",
+                f"{TASK_GAP_SECONDS} s",
+                gap <= TASK_GAP_SECONDS,
             ),
         ]
 
@@ -153,15 +175,18 @@ class Soak:
         """From the second wave after the last kill, by when the process is warm."""
         later = self.footprints[WAVES_WITH_KILLS + 1 :] or self.footprints
         figures = []
-        for name, slack in (("memory", MEMORY_SLACK), ("descriptors", COUNT_SLACK), ("threads", COUNT_SLACK)):
+        for name in ("memory", "descriptors", "threads"):
             values = [getattr(each, name) for each in later]
             series = " ".join(f"{each:.0f}" for each in values) + " MiB" * (name == "memory")
+            most = values[0] * MEMORY_SLACK if name == "memory" else values[0] + COUNT_SLACK
             figures.append(
-                Figure(
-                    f"Soak: the host's {name}, wave by wave", series, "flat", values[-1] <= slack * values[0]
-                )
+                Figure(f"Soak: the host's {name}, wave by wave", series, "flat", values[-1] <= most)
             )
         return figures
+
+
+def _listed(counts: Counter[str]) -> str:
+    return ", ".join(f"{count} {name}" for name, count in sorted(counts.items()))
 
 
 async def soak(bench: Bench) -> list[Figure]:
@@ -189,17 +214,18 @@ async def soak(bench: Bench) -> list[Figure]:
             run = Soak(host, far_end, [f"chat{n}" for n in range(bench.times(SESSIONS))], BURST, can_fill)
             for number in range(bench.times(WAVES)):
                 await run.wave(number)
+            run.paused_at = time.time()
             for task in made:
                 await host.call("POST", f"tasks/{task['id']}/pause")
             await host.settle()
             figures = await run.audit([task["id"] for task in made])
-    faults = ", ".join(f"{count} {name}" for name, count in sorted(run.faults.items()))
     return [
         Figure(
             "Soak: messages",
             f"{run.words:,} over {len(run.sent) + TASKS + 1} sessions, in {time.monotonic() - began:.0f} s",
         ),
-        Figure("Soak: on the way", faults),
+        Figure("Soak: on the way", _listed(run.faults)),
+        Figure("Soak: deliveries refused in an outage", str(far_end.refusals)),
         Figure(
             "Soak: calls refused for a full disk",
             str(host.refusals) if can_fill else "not tried: it takes root",

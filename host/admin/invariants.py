@@ -43,7 +43,7 @@ def check_invariants(home: Home) -> str:
         raise BerthError(
             f"{' '.join(faults[:SHOWN_FAULTS])}{more} A damaged mailbox is set aside at its next message."
         )
-    return f"They hold, over {len(sessions)} sessions."
+    return f"They hold. Sessions checked: {len(sessions):,}."
 
 
 def _missing_files(home: Home, database: apsw.Connection) -> Iterator[str]:
