@@ -13,7 +13,7 @@ import pytest
 from host.sandboxes.layout import RUNNER_PACKAGE
 from host.shipped import shipped
 from tests.sandboxes.rig import SHELL
-from tests.support.sandboxes import ISOLATED_KINDS, docker_settings, require, unavailable
+from tests.support.sandboxes import ISOLATED_KINDS, KINDS, docker_settings, require, unavailable
 
 pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="the whole suite already runs as an ordinary user")
 
@@ -67,6 +67,7 @@ def run_host(installed: Path, home: Path, kind: str, script: str, *, in_docker_g
     ).stdout
 
 
+@pytest.mark.parametrize("kind", KINDS)
 def test_what_the_sandbox_writes_belongs_to_the_hosts_user(installed: Path, home: Path, kind: str) -> None:
     seen = run_host(installed, home, kind, 'touch "$2/reply" notes')
 

@@ -202,6 +202,16 @@ class Swarm:
             lambda: [node["Status"]["State"] for node in self.api.nodes()] == ["ready"] * 2, "both nodes"
         )
 
+    @contextlib.contextmanager
+    def paused(self, node):
+        """It keeps its tasks, and gets no new one."""
+        update = ("docker", "-H", self.manager.url, "node", "update", node.name, "--availability")
+        run(*update, "pause")
+        try:
+            yield
+        finally:
+            run(*update, "active")
+
     def has_live_services(self, name):
         """A dead host's services stay, with their tasks ended, until the next host sweeps."""
         services = {service["ID"] for service in self.api.services({"label": f"berth.home={name}"})}

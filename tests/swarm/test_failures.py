@@ -10,8 +10,6 @@ from tests.support.shell_gate import ShellGate
 
 pytestmark = pytest.mark.slow_swarm
 
-CHATS = ("one", "two")
-
 # As a runner in mid-commit: it has both locks, a journal, and half of its pages written. When it may go on, it
 # commits an answer of its own.
 WRITER = """
@@ -32,9 +30,13 @@ finally:
 """
 
 
-def hold_a_turn_on_each_node(host):
+def hold_a_turn_on_each_node(swarm, host):
+    """Left to itself, Swarm may use one node twice, since it also counts tasks that are ending."""
     gate = ShellGate(host)
-    messages = {chat: gate.hold_turn(chat) for chat in CHATS}
+    messages = {"one": gate.hold_turn("one")}
+    (placed,) = host.events("sandbox.placed")
+    with swarm.paused(getattr(swarm, placed["node"])):
+        messages["two"] = gate.hold_turn("two")
     assert {event["node"] for event in host.events("sandbox.placed")} == {"manager", "worker"}
     return gate, messages
 
@@ -63,7 +65,7 @@ def until_the_worker_is_used(host):
 
 def test_a_node_is_killed_and_comes_back(swarm, swarm_home):
     host = swarm_home(link_seconds=5).start()
-    gate, messages = hold_a_turn_on_each_node(host)
+    gate, messages = hold_a_turn_on_each_node(swarm, host)
 
     swarm.worker.kill()
     try:
@@ -81,7 +83,7 @@ def test_a_node_is_killed_and_comes_back(swarm, swarm_home):
 @pytest.mark.parametrize("healed", ["before the answer", "after the answer"])
 def test_a_node_is_cut_off_and_healed(swarm, swarm_home, healed):
     host = swarm_home(link_seconds=5).start()
-    gate, messages = hold_a_turn_on_each_node(host)
+    gate, messages = hold_a_turn_on_each_node(swarm, host)
 
     with swarm.worker.cut_off():
         if healed == "after the answer":
@@ -99,7 +101,7 @@ def test_a_node_is_cut_off_and_healed(swarm, swarm_home, healed):
 
 def test_a_frozen_node_that_thaws_in_mid_commit_cannot_touch_its_successors_mailbox(swarm, swarm_home):
     host = swarm_home(link_seconds=5).start()
-    gate, messages = hold_a_turn_on_each_node(host)
+    gate, messages = hold_a_turn_on_each_node(swarm, host)
     (container,) = swarm.worker.sandboxes()
     (session,) = (event["session"] for event in host.events("sandbox.placed") if event["node"] == "worker")
     writer = swarm.worker.api.exec_create(container, ["python3", "-c", WRITER])
@@ -136,7 +138,7 @@ def command_of(pid):
 
 def test_the_host_is_killed_while_a_node_is_cut_off(swarm, swarm_home):
     host = swarm_home(link_seconds=5).start()
-    gate, messages = hold_a_turn_on_each_node(host)
+    gate, messages = hold_a_turn_on_each_node(swarm, host)
 
     with swarm.worker.cut_off():
         host.kill()

@@ -136,6 +136,18 @@ def test_a_second_task_of_a_service_is_refused_its_spent_credential(swarm, swarm
     assert len(host.events("sandbox.started")) == 1
 
 
+def test_a_paused_manager_is_named_as_the_cause_and_the_message_waits(swarm, swarm_home):
+    remedy = "docker node update --availability active manager"
+    with swarm.paused(swarm.manager):
+        host = swarm_home().start()
+        message = host.post("hello")
+        wait_for(lambda: remedy in str(host.status()["problems"]), "the problem")
+        status, checks = doctor(host)
+
+    assert (status, remedy in str(checks)) == (1, True)
+    wait_for(lambda: host.state(message) == "answered", "the answer")
+
+
 def test_constraints_and_reservations_decide_where_and_whether_a_sandbox_runs(swarm, swarm_home):
     cpus = swarm.worker.api.info()["NCPU"]
     host = swarm_home(constraints=["node.role == worker"], reserve_cpus=cpus * 0.6, reserve_memory_mb=100)

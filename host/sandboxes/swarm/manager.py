@@ -32,6 +32,17 @@ class Manager(Engine):
         if docker.utils.version_lt(self._version, OLDEST_API):
             raise SandboxError(f"The engine at {self.url} is too old. Upgrade it to Docker 20.10 or later.")
 
+    def check_active(self) -> None:
+        """Swarm lets no container on a paused or drained node join an overlay, and says only that time ran out."""
+        with self._explained("describe its own node"):
+            node = Node.from_details(self._api.inspect_node(self._api.info()["Swarm"]["NodeID"]))
+        if node.availability != "active":
+            raise SandboxError(
+                f"Sandboxes cannot reach Berth, because its node {node.name} is set to `{node.availability}`. "
+                f"Run `docker node update --availability active {node.name}`. To keep sandboxes off it, "
+                'set `constraints = ["node.role == worker"]` under [swarm] in config.toml.'
+            )
+
     def nodes(self) -> list[Node]:
         with self._explained("list the swarm's nodes"):
             return [Node.from_details(details) for details in self._api.nodes()]

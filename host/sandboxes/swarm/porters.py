@@ -78,6 +78,7 @@ class Porters:
             if await in_thread(lambda: manager.address_of(porter.name, porter.name)):
                 return
             await porter.container.stop()  # the engine was restarted, perhaps
+        await in_thread(manager.check_active)
         if not porter.has_network:
             await in_thread(lambda: manager.create_network(porter.name, self._home_name))
             porter.has_network = True

@@ -123,6 +123,7 @@ class SwarmSandbox:
 
     async def _survey(self, progress: Progress) -> list[Node]:
         launcher = await self._connect()
+        await in_thread(launcher.manager.check_active)
         await self._images.prepare(progress)
         await self._publish(None, progress)
         return await in_thread(launcher.manager.nodes)
