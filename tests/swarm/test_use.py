@@ -148,6 +148,16 @@ def test_a_paused_manager_is_named_as_the_cause_and_the_message_waits(swarm, swa
     wait_for(lambda: host.state(message) == "answered", "the answer")
 
 
+def test_a_group_whose_porter_runs_gets_new_sandboxes_while_the_manager_is_paused(swarm, swarm_home):
+    host = swarm_home().start()
+    assert host.ask("hello") == "echo: hello"
+
+    with swarm.paused(swarm.manager):
+        assert host.ask("hello", "second") == "echo: hello"
+
+    assert host.events("sandbox.placed")[-1]["node"] == "worker"
+
+
 def test_constraints_and_reservations_decide_where_and_whether_a_sandbox_runs(swarm, swarm_home):
     cpus = swarm.worker.api.info()["NCPU"]
     host = swarm_home(constraints=["node.role == worker"], reserve_cpus=cpus * 0.6, reserve_memory_mb=100)

@@ -123,15 +123,16 @@ class SwarmSandbox:
 
     async def _survey(self, progress: Progress) -> list[Node]:
         launcher = await self._connect()
-        await in_thread(launcher.manager.check_active)
         await self._images.prepare(progress)
         await self._publish(None, progress)
         return await in_thread(launcher.manager.nodes)
 
     async def _examine(self, nodes: Sequence[Node]) -> list[Verdict]:
         try:
+            launcher = await self._connect()
+            await in_thread(launcher.manager.check_active)  # or each node's mount would get the blame
             images = await self._publish(None), await self._images.image_of(None)
-            verdicts = await examine(await self._connect(), nodes, *images)
+            verdicts = await examine(launcher, nodes, *images)
         except (SandboxError, OSError) as error:
             verdicts = [Verdict(node, "failed", str(error)) for node in nodes]
         if any(verdict.result == "failed" for verdict in verdicts):
