@@ -5,12 +5,11 @@ These are CPU times and sizes, so other work on the machine changes them far les
 
 import asyncio
 from dataclasses import dataclass
-from pathlib import Path
 from statistics import median
 
 from benchmarks.driver import Bench, running
 from benchmarks.figures import Figure
-from benchmarks.processes import cpu_seconds, resident_mib
+from benchmarks.processes import cpu_seconds, files_and_threads, resident_mib
 
 FEW, MANY = 5, 45  # live sessions. The difference leaves out what the host pays only once
 AT_ONCE = 5  # starts
@@ -26,7 +25,7 @@ class Usage:
 
 
 def usage(pid: int) -> Usage:
-    threads, files = (len(list(Path(f"/proc/{pid}", name).iterdir())) for name in ("task", "fd"))
+    files, threads = files_and_threads(pid)
     return Usage(cpu_seconds([pid]), resident_mib(pid), threads, files)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import aiohttp
 
 from benchmarks.driver import Driver, running
-from benchmarks.processes import resident_mib
+from benchmarks.processes import files_and_threads, resident_mib
 
 PATIENCE_SECONDS = 600
 DISK_SIZE = "2g"
@@ -76,11 +76,11 @@ class Mortal:
 
     async def footprint(self) -> Footprint:
         """Memory is taken with the sandboxes running. The counts are taken with none, where a small leak shows."""
-        memory, process, counts = resident_mib(self.driver.pid), Path(f"/proc/{self.driver.pid}"), []
+        memory, counts = resident_mib(self.driver.pid), []
         for _ in range(5):  # a task may start a sandbox at any moment
             await self.driver.stop_sandboxes()
             await asyncio.sleep(0.2)
-            counts.append([len(os.listdir(process / each)) for each in ("fd", "task")])
+            counts.append(files_and_threads(self.driver.pid))
         return Footprint(memory, *min(counts))
 
 

@@ -56,7 +56,6 @@ class Soak:
     footprints: list[Footprint] = field(default_factory=list)
     chance: random.Random = field(default_factory=lambda: random.Random(1))
     words: int = 0
-    paused_at: float = 0  # the tasks
 
     def new_word(self) -> str:
         self.words += 1
@@ -122,7 +121,7 @@ class Soak:
             await self.host.kill()
             self.faults["host kills"] += 1
 
-    async def audit(self, tasks: list[str]) -> list[Figure]:
+    async def audit(self) -> list[Figure]:
         pairs = [(self.far_end.sent, WORD.findall("\n".join(self.far_end.replies.values())))]
         for chat, words in self.sent.items():
             said = [
@@ -141,10 +140,9 @@ class Soak:
                 "none",
                 not lost + repeated + disordered,
             ),
-            *await self.audit_tasks(tasks),
         ]
 
-    async def audit_tasks(self, tasks: list[str]) -> list[Figure]:
+    async def audit_tasks(self, tasks: list[str], paused_at: float) -> list[Figure]:
         """A run is skipped if the last one still waits for a sandbox."""
         outcomes: Counter[str] = Counter()
         reports, unmatched, gap = 0, 0, 0
@@ -155,7 +153,7 @@ class Soak:
             reports += ticks
             unmatched += ticks != sum(each["outcome"] == "completed" for each in runs)
             dues = sorted(datetime.fromisoformat(each["due"]).timestamp() for each in runs)
-            gap = max(gap, *(round(later - earlier) for earlier, later in pairwise([*dues, self.paused_at])))
+            gap = max(gap, *(round(later - earlier) for earlier, later in pairwise([*dues, paused_at])))
         return [
             Figure(
                 "Soak: task runs",
@@ -214,11 +212,11 @@ async def soak(bench: Bench) -> list[Figure]:
             run = Soak(host, far_end, [f"chat{n}" for n in range(bench.times(SESSIONS))], BURST, can_fill)
             for number in range(bench.times(WAVES)):
                 await run.wave(number)
-            run.paused_at = time.time()
+            paused_at = time.time()
             for task in made:
                 await host.call("POST", f"tasks/{task['id']}/pause")
             await host.settle()
-            figures = await run.audit([task["id"] for task in made])
+            figures = await run.audit() + await run.audit_tasks([task["id"] for task in made], paused_at)
     return [
         Figure(
             "Soak: messages",
