@@ -39,7 +39,11 @@ def say(host, chat, message_id, text):
 
 
 def answers(host, chat, last_id):
-    assert insist(host, lambda: host.state(last_id, chat)) == "answered"
+    def state():
+        return insist(host, lambda: host.state(last_id, chat))
+
+    wait_for(lambda: state() != "delayed", "the next try")  # kills may have hit its sandbox as it started
+    assert state() == "answered"
     said = insist(host, lambda: host.out(chat))
     return "\n".join(each["text"] for each in said if each["kind"] == "message").split("\n")
 

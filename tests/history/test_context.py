@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.caching_server import PrefixCache
 from tests.support.approvals import room
-from tests.support.host import Host, query, tool
+from tests.support.host import Host, query, tool, wait_for
 from tests.support.model_server import Call, Error, ModelServer, Reply
 from tests.support.sandboxes import require
 
@@ -139,7 +139,8 @@ def test_three_thousand_turns_on_a_small_window_and_then_a_restart(start_host):
     assert host.ask(tool("read_file", path="notes")) == "heron"  # and its runner undoes a half-written commit
     assert "Reminder: call" in host.ask("/tasks")
     ((size,),) = query(host.folder() / "out" / "outbound.db", "SELECT sum(length(entry)) FROM transcript")
-    assert query(host.folder() / "out" / "outbound.db", "SELECT count(*) < 700 FROM messages_out") == [(1,)]
+    outbound = host.folder() / "out" / "outbound.db"  # pruned once its runner is idle, just after the reply
+    wait_for(lambda: query(outbound, "SELECT count(*) < 700 FROM messages_out") == [(1,)], "the pruning")
     assert query(host.folder() / "in" / "inbound.db", "SELECT count(*) < 1000 FROM messages_in") == [(1,)]
     assert (size < 16000 * 3.5, host.notices()) == (True, [])
     assert "turn 7\n" in host.ask(tool("search_history", query='"turn 7"'))
