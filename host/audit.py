@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import re
 import uuid
 from collections.abc import Callable
@@ -97,6 +98,8 @@ class Audit:
         text = subject if isinstance(subject, str) else json.dumps(subject, default=vars, sort_keys=True)
         actor_type = "system" if actor == SYSTEM else "agent" if actor.startswith("agent:") else "user"
         now = self._clock.now()
+        # Rounded up, since `timestamp` may round into the next second, and the table checks one against the other.
+        expires_at = math.ceil(now) + self._keep_days() * DAY_SECONDS
         with self._database.transaction():
             if self.next_due() is None:
                 self._database.after_commit(lambda: self._timers.ring(TIMER))
@@ -106,7 +109,7 @@ class Audit:
                 hashlib.sha256(text.encode(errors="replace")).hexdigest(),
                 VARIABLES.sub(r"\1...", self._redact(text))[:PREVIEW_CHARACTERS],
                 error and self._redact(error)[:1000],
-                *(timestamp(now), now + self._keep_days() * DAY_SECONDS),
+                *(timestamp(now), expires_at),
             )
 
     def find(self, wanted: AuditFilter, before: int | None, limit: int) -> list[AuditEvent]:
