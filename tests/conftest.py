@@ -3,7 +3,7 @@ import contextlib
 import hypothesis
 import pytest
 
-from tests.support.host import Host
+from tests.support.host import Host, complaints
 from tests.support.model_server import ModelServer
 from tests.support.sandboxes import KINDS, require
 
@@ -21,6 +21,15 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if item.get_closest_marker("slow_swarm") and not config.getoption("--swarm"):
             item.add_marker(pytest.mark.skip("it is slow: pass --swarm"))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Show what a failed test's hosts complained of, since its files may be gone when someone looks."""
+    report = yield
+    if report.failed and (folder := getattr(item, "funcargs", {}).get("tmp_path")):
+        report.sections += [(str(log), complaints(log)) for log in folder.glob("*/logs/berth.log")]
+    return report
 
 
 @pytest.fixture(scope="session")

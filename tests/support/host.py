@@ -1,10 +1,12 @@
 """A real `berth serve` on a temporary home, driven through its API."""
 
+import collections
 import contextlib
 import http.client
 import itertools
 import json
 import os
+import re
 import signal
 import socket
 import sqlite3
@@ -257,6 +259,15 @@ class Host:
                 if b"agent_runner" in (process / "cmdline").read_bytes() and mailboxes & _open_files(process):
                     pids.append(int(process.name))
         return pids
+
+
+def complaints(log):
+    """A log's warnings and errors: the first three of each kind, so that a flood hides nothing."""
+    kinds = collections.defaultdict(list)
+    for line in log.read_text(errors="replace").splitlines():
+        if found := re.search(r'"level": "(?:warning|error)", "event": "(.*?)"', line):
+            kinds[found[1]].append(line if len(line) <= 1200 else f"{line[:400]} ... {line[-800:]}")
+    return "\n".join(sorted(line for lines in kinds.values() for line in lines[:3]))
 
 
 def holding(secret, paths):
