@@ -18,9 +18,10 @@ WINDOW_STEP = (
 MAX_MESSAGE_CHARACTERS = 3000
 MAX_UNFROZEN = 2000  # messages; anything older has fallen out of the window
 
-# Only what the agent's wiring let through, and its own words.
+# Only what the agent's wiring let through, and its own words: not those of a deleted agent of its name.
 ADMITTED = """m.kind = 'message' AND (m.sender_id = 'agent:' || ?2 OR EXISTS (
-    SELECT 1 FROM routings WHERE routings.n = m.n AND agent_group_id = ?2 AND verdict IN ('engaged', 'context')))"""
+    SELECT 1 FROM routings WHERE routings.n = m.n AND agent_group_id = ?2 AND verdict IN ('engaged', 'context')))
+    AND NOT EXISTS (SELECT 1 FROM deleted_agents AS d WHERE d.id = ?2 AND d.last_n >= m.n)"""
 
 
 @dataclass(frozen=True)
