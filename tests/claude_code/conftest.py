@@ -16,6 +16,7 @@ import pytest
 from packaging.requirements import Requirement
 
 from host.sandboxes.layout import GROUP
+from tests.gateway.rig import at_midday
 from tests.support.sandboxes import docker_config, docker_settings, require
 
 SDK = "claude-agent-sdk"
@@ -103,7 +104,8 @@ def host(start_host, environment, tmp_path):
     """A host whose chat `code` is with an agent that was made with `--provider claude-code`."""
     write_wheel(tmp_path / "wheels")
     pip = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": str(tmp_path / "wheels"), "PIP_CONFIG_FILE": os.devnull}
-    host = start_host("bubblewrap", config="[gateway]\nattempts = 2", environment=environment | pip)
+    config = at_midday() + "[gateway]\nattempts = 2"
+    host = start_host("bubblewrap", config=config, environment=environment | pip)
     host.berth("agent", "create", "coder", "--provider", "claude-code", "--instructions", "Be terse.")
     link_sdk(host.home.groups / "coder" / "sdk")
     host.ok("POST", "/v1/rooms", {"id": "code"})

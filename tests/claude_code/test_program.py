@@ -20,7 +20,9 @@ def sent(server):
 
 def configure(host, agent="coder", **settings):
     path = host.home.groups / agent / "container.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | settings))
+    draft = host.root / "container.draft"  # the host may read at any moment
+    draft.write_text(json.dumps(json.loads(path.read_text()) | settings))
+    draft.replace(path)
 
 
 def tool_calls(host, chat="code"):
@@ -149,8 +151,8 @@ def test_a_turn_outlasts_a_spent_budget_and_a_failing_model_is_explained(host, s
     message = host.post("Work.", "code")
     wait_for(lambda: host.ok("GET", "/v1/approvals"))
     assert len(server.requests) == 1
+    decide(host)  # first, since the host withdraws the request once it sees no limit
     configure(host, budget={})
-    decide(host)
     wait_for(lambda: "Finished." in host.texts("code"))
     assert host.state(message, "code", PATIENCE) != "working"
     assert "echo once" in sent(server)

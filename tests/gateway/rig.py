@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 
 from agent_runner.protocol.codec import decode_any, encode
 from agent_runner.protocol.link import Link
@@ -31,6 +32,11 @@ GPT = "openai:gpt-4o"
 SCHEMA = '{"type": "object", "properties": {"command": {"type": "string"}}}'
 PREAMBLE = Preamble("Be brief.", (ToolSpec("shell", "Run a command.", SCHEMA),))
 HELLO = Heard("hello", seq=2, sender="Ada")
+
+
+def at_midday():
+    """A line of config.toml: a zone in which no day, and so no budget, ends during the test."""
+    return f'timezone = "Etc/GMT{time.gmtime().tm_hour - 12:+d}"\n'
 
 
 class Pipe:

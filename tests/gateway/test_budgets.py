@@ -9,9 +9,10 @@ from host.gateway.meter import Meter, Quote
 from host.gateway.settings import BudgetSettings
 from host.gateway.usage import Spent, UsageLog
 from host.storage.central import open_central
+from tests.gateway.rig import at_midday
 from tests.support.approvals import decide, pending
 from tests.support.clock import VirtualClock
-from tests.support.host import tool, wait_for
+from tests.support.host import wait_for
 from tests.support.model_server import Call, Reply
 
 QUOTE = Quote("openai:x", 100, 50, lambda *_: None)
@@ -56,7 +57,7 @@ async def test_hanging_up_before_the_usage_arrives_saves_nothing(meter):
 
 
 def test_at_the_limit_work_waits_with_one_notice_until_an_admin_raises_it(start_host, server):
-    host = start_host(config='model = "openai:gpt-4.1"', environment=server.environment)
+    host = start_host(config=at_midday() + 'model = "openai:gpt-4.1"', environment=server.environment)
     host.berth("budget", "set", "--agent", "main", "--daily-tokens", "400")
     assert [host.ask(word) for word in "abc"] == ["ok"] * 3
     assert ["80%" in text for text in wait_for(lambda: host.notices("admin"))] == [True]
@@ -78,14 +79,15 @@ def test_at_the_limit_work_waits_with_one_notice_until_an_admin_raises_it(start_
 
 
 def test_an_idle_session_costs_nothing_and_a_task_waits_at_the_budget(start_host):
-    host = start_host(config="[tasks]\nmin_interval_seconds = 0.05")
+    host = start_host(config=at_midday() + "[tasks]\nmin_interval_seconds = 0.05")
     host.ask("x" * 50_000, "idle")
     host.berth("budget", "set", "--daily-tokens", "40,000")
-    task = host.ask(tool("schedule_task", prompt="tick", every="0.1s", context="fresh")).split()[2].strip(".")
+    task = host.ok("POST", "/v1/tasks", {"prompt": "tick", "every": "0.1s", "context": "fresh"})["id"]
     request = pending(host)
     wait_for(
         lambda: [run["outcome"] for run in host.ok("GET", f"/v1/tasks/{task}/runs")][:10] == ["skipped"] * 10
     )
+    wait_for(host.notices)  # the ticks are ahead of it in the chat's queue
     assert (len(host.notices()), host.session("idle")["usage"]["calls"], host.notices("idle")) == (1, 1, [])
     ticks = host.texts().count("echo: tick")
     assert host.json("usage", "--by", "task", "--task", task)[0]["calls"] == ticks
@@ -95,7 +97,7 @@ def test_an_idle_session_costs_nothing_and_a_task_waits_at_the_budget(start_host
 
 
 def test_an_unknown_price_is_never_zero_and_cannot_slip_under_a_budget_in_money(start_host, server):
-    model = 'model = "openai:mystery-model"\n'
+    model = at_midday() + 'model = "openai:mystery-model"\n'
     host = start_host(config=model, environment=server.environment)
     host.ask("hello")
     assert (host.json("usage")[0]["price"], "unknown" in host.berth("usage")) == (None, True)
@@ -113,7 +115,7 @@ def test_an_unknown_price_is_never_zero_and_cannot_slip_under_a_budget_in_money(
 
 def test_a_stream_that_breaks_inside_a_tool_call_is_charged_and_shown(start_host, server):
     config = 'model = "openai:gpt-4o"\n[gateway]\nattempts = 1\n[budget]\ndaily_tokens = 900000\n'
-    host = start_host(config=config, environment=server.environment)
+    host = start_host(config=at_midday() + config, environment=server.environment)
     server.script(Reply(calls=[Call("shell", {"command": "x " * 10_000})], finish="cut"))
     host.ask("go")
     (day,), (budget,) = host.ok("GET", "/v1/usage"), host.ok("GET", "/v1/budgets")

@@ -136,13 +136,15 @@ async def test_silence_ends_the_call_after_one_more_try(rig, server, step):
     assert "silence_seconds" in rig.alerts[0]
 
 
-async def test_a_live_stream_outlasts_the_silence_limit(rig, server):
+async def test_a_live_stream_outlasts_the_silence_limit(rig, server, loop_time):
     rig.configure(gateway={"silence_seconds": 1})
     gate = Gate()
     server.script(Reply(gate=gate, drip="."))
 
     await rig.send(HELLO)
-    for _ in range(60):  # they come at least 20 ms apart
+    assert await rig.event() == TextDelta(".")
+    began = loop_time()
+    while loop_time() < began + 1.2:
         assert await rig.event() == TextDelta(".")
     gate.release()
 

@@ -77,11 +77,13 @@ async def test_a_conversation_cannot_grow_without_bound(rig, half):
     assert (await rig.ask()).said.text == "echo: hello"
 
 
-async def test_a_runner_that_stops_reading_loses_its_tunnel_at_the_time_limit(rig, server):
-    rig.configure(model=GPT, gateway={"call_seconds": 1})
+async def test_a_runner_that_stops_reading_loses_its_tunnel_at_the_time_limit(rig, server, loop_time):
+    rig.configure(model=GPT, gateway={"call_seconds": 60})
     server.script(Reply("x" * 600_000))
 
     await rig.send(HELLO)
+    await rig.tunnel.read()  # one window; the rest does not fit in another
+    loop_time.now += 60
     await asyncio.wait([rig.serving])
 
     await rig.tunnel.closed.wait()
