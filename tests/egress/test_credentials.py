@@ -18,6 +18,7 @@ def echo(seen):
 
 
 def test_a_secret_goes_only_to_its_service_and_no_echo_of_it_comes_back(host, web):
+    refused_before = len(audit(host, "credential.refused"))
     assert "http://tracker.berth/" in host.berth(
         "credential", "add", "tracker", "http://tracker.test/api/", stdin=SECRET
     )
@@ -37,7 +38,7 @@ def test_a_secret_goes_only_to_its_service_and_no_echo_of_it_comes_back(host, we
     assert "cannot be checked" in host.ask(tool("web_fetch", url="http://tracker.berth/zipped"))
     assert "may not hold `..`" in host.ask("run curl -s --path-as-is http://tracker.berth/../admin")
     assert "cannot be used" in host.ask("run curl -s -X TRACE http://tracker.berth/")
-    assert len(audit(host, "credential.refused")) == 2
+    assert len(audit(host, "credential.refused")) == refused_before + 2
 
     host.ok("POST", "/v1/agents", {"name": "other"})
     host.ok("PUT", "/v1/chats/other", {"agent": "other"})
@@ -65,7 +66,7 @@ def test_each_use_can_wait_for_an_admin(host, web):
 
 
 def test_only_the_owner_binds_a_stored_secret_and_bad_bindings_are_refused(host):
-    host.berth("secret", "set", "MODEL_KEY", stdin=SECRET)
+    host.berth("secret", "set", "MODEL_KEY", stdin="the-models-own-key")
     grant(host, "ada", "admin", None)
     body = {"name": "mine", "url": "http://ada.test"}
     assert host.call("POST", "/v1/credentials", {**body, "secret": "MODEL_KEY"}, actor="ada")[0] == 403
@@ -88,7 +89,9 @@ def test_in_a_container_curl_is_held_and_approved_and_the_secret_is_nowhere(star
         private = [f"127.0.0.1:{each.port}" for each in (web, impostor)]
         settings = {"packages": {"apt": ["curl"]}, "egress": {"private": private}}
         (host.home.groups / "main" / "container.json").write_text(json.dumps(settings))
-        host.state(host.post(tool("write_file", path="ca.pem", content=certificate.read_text())), wait=300)
+        key = host.post(tool("write_file", path="ca.pem", content=certificate.read_text()))
+        while host.state(key) == "working":  # building its image may take longer than one request may
+            pass
         key = host.post(f"run curl -sS --noproxy '' --cacert ca.pem https://127.0.0.1:{web.port}/")
         assert (private[0] in pending(host)["title"], web.seen) == (True, [])
         decide(host)

@@ -57,7 +57,8 @@ def test_a_fact_outlasts_clear_and_a_restart_and_is_traced_and_undone(host):
     # As if the host had died between the space's commit and its own: the call is there to be done again.
     ((session, call),) = query(
         host.home.central_db,
-        "SELECT session_id, message_out_id FROM receipts WHERE detail LIKE 'Remembered%'",
+        "SELECT session_id, message_out_id FROM receipts WHERE detail LIKE ?",
+        f"Remembered as {record}%",
     )
     again = {"agent": "main", "session": session, "id": call, "dispatch": "", "attachments": []}
     again |= {"source": {"by": "agent:main"}, "arguments": '{"text": "the boiler code is 4711"}'}
@@ -76,6 +77,7 @@ def test_a_fact_outlasts_clear_and_a_restart_and_is_traced_and_undone(host):
 
 def test_an_agent_reaches_only_what_it_was_given(host):
     owner, guest = Agent(host), Agent(host)
+    refused_before = len(audit(host, "memory.refused"))
     secret = owner.seed(text="the safe opens with 99")
     changes = [("update", {"id": secret, "fields": {"text": "mine"}}), ("forget", {"id": secret})]
     for name, arguments in (
@@ -90,7 +92,7 @@ def test_an_agent_reaches_only_what_it_was_given(host):
         assert re.match(
             "Nothing was found|Error: (You have no space|There is no record)", guest.use(name, **arguments)
         )
-    assert len(audit(host, "memory.refused")) == 3
+    assert len(audit(host, "memory.refused")) == refused_before + 3
 
     host.ok("PUT", f"{owner.space}/shares/{guest.name}", {})
     assert "opens with 99" in guest.use("recall", query="safe")
