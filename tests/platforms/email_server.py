@@ -23,7 +23,7 @@ from pathlib import Path
 
 from aiosmtpd.smtp import SMTP, AuthResult
 
-from tests.platforms.platform import Person, Platform, Seen, ThreadedServer
+from tests.platforms.platform import Person, Platform, Seen, ThreadedServer, reserved_port
 from tests.support.host import wait_for
 from tests.support.sandboxes import unavailable
 
@@ -84,6 +84,7 @@ class Dovecot:
             # Not under pytest's folder, which Dovecot's users cannot enter, and whose path is long for a socket.
             self.root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dovecot-")))
             self.root.chmod(0o755)
+            self.plain_port, self.tls_port = (stack.enter_context(reserved_port()) for _ in range(2))
             self._configure("dovenull" if is_root else self.user.pw_name)
             with (self.root / "log").open("ab") as log:
                 process = subprocess.Popen([self.program, "-F", "-c", self.config], stdout=log, stderr=log)
@@ -103,8 +104,6 @@ class Dovecot:
         request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2 -subj /CN=test"
         files = ["-addext", f"subjectAltName=IP:{LOOPBACK}", "-out", self.cert, "-keyout", self.key]
         subprocess.run(["openssl", *request.split(), *files], check=True, capture_output=True)
-        with socket.create_server((LOOPBACK, 0)) as plain, socket.create_server((LOOPBACK, 0)) as tls:
-            self.plain_port, self.tls_port = plain.getsockname()[1], tls.getsockname()[1]
         names = {"user": self.user.pw_name, "group": grp.getgrgid(self.user.pw_gid).gr_name}
         self.config.write_text(CONFIG.format_map({**vars(self), **names, "login_user": login_user}))
         self._folders("passwords", "homes")

@@ -6,7 +6,6 @@ import itertools
 import json
 import os
 import re
-import socket
 import subprocess
 import time
 import urllib.error
@@ -50,12 +49,10 @@ def configuration(folder, port):
 
 
 @contextlib.contextmanager
-def synapse(folder):
+def synapse(folder, port):
     """Yield its address."""
     if not (python := os.environ.get("BERTH_TEST_SYNAPSE_PYTHON")):
         unavailable("BERTH_TEST_SYNAPSE_PYTHON does not name a Python that has matrix-synapse")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
     config, log = folder / "homeserver.yaml", folder / "synapse.log"
     config.write_text(json.dumps(configuration(folder, port)))
     with log.open("w") as output:

@@ -12,7 +12,7 @@ from host.platforms.email.settings import EmailSettings
 from tests.platforms.conformance import Conformance
 from tests.platforms.email_server import AUTHSERV_ID, SIZE, Dovecot, Email
 from tests.support.approvals import heard, pending
-from tests.support.host import PATIENCE
+from tests.support.host import PATIENCE, wait_for
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +43,9 @@ class TestEmail(Conformance):
 
         assert "works, as bot" in host.berth("channel", "test", "email")
         platform.say(sam := platform.person("sam"), "may I?")
-        platform.say(owner, "Yes", reply_to=stage.expect(owner.chat, pending(host)["id"]).id)
+        card = stage.expect(owner.chat, pending(host)["id"])
+        stage.settle()
+        platform.say(owner, "Yes", reply_to=card.id)
         stage.expect(sam.chat, "echo: may I?")
 
 
@@ -66,10 +68,23 @@ class MemoryPort:
 
 
 @pytest.fixture
-def adapter_with(platform):
+async def adapter_with(platform, monkeypatch):
+    """Closing TLS takes an answer from the server, so the loop is kept going until every socket is closed."""
+    loop, sockets = asyncio.get_running_loop(), []
+    connect = loop.create_connection
+
+    async def connect_and_note(*arguments, **options):
+        transport, protocol = await connect(*arguments, **options)
+        sockets.append(transport.get_extra_info("socket"))
+        return transport, protocol
+
+    monkeypatch.setattr(loop, "create_connection", connect_and_note)
     settings, (password,) = platform.new_bot()
-    return lambda **changes: EmailAdapter(
+    yield lambda **changes: EmailAdapter(
         EmailSettings(**{**settings, "password": password, **changes}), MemoryPort()
+    )
+    await asyncio.to_thread(
+        wait_for, lambda: all(each.fileno() < 0 for each in sockets), "the sockets to close"
     )
 
 
@@ -129,8 +144,8 @@ async def test_a_wrong_setting_names_its_remedy(platform, adapter_with):
 
 
 async def test_old_mail_is_left_alone_even_when_it_is_renumbered(platform, adapter_with):
-    adapter, ann = adapter_with(), platform.person("ann")
-    platform.say(ann, "from before", age=5)
+    platform.say(ann := platform.person("ann"), "from before", age=5)
+    adapter = adapter_with()
     await adapter.connect()
     platform.say(ann, "moved in from the archive", age=3600)
     platform.offer_again()

@@ -9,7 +9,7 @@ from host.platforms.matrix.events import Event, Room
 from host.platforms.matrix.reading import read
 from tests.platforms.conformance import Conformance
 from tests.platforms.matrix_server import UPLOAD_BYTES, Matrix, synapse
-from tests.platforms.platform import Person
+from tests.platforms.platform import Person, reserved_port
 from tests.support.approvals import grant, heard, pending
 from tests.support.host import tool, wait_for
 from tests.support.model_server import Gate, Reply
@@ -20,7 +20,11 @@ ME = "@berth:example.org"
 
 @pytest.fixture(scope="module")
 def platform(tmp_path_factory):
-    with synapse(tmp_path_factory.mktemp("synapse")) as url, Matrix(url) as platform:
+    with (
+        reserved_port() as port,
+        synapse(tmp_path_factory.mktemp("synapse"), port) as url,
+        Matrix(url) as platform,
+    ):
         yield platform
 
 

@@ -38,7 +38,7 @@ class TestSlack(Conformance):
         platform.edit(owner, owner.chat, forgotten, "too late")
         platform.edit(owner, owner.chat, deleted, "wire more money")
         platform.delete(owner, owner.chat, deleted)
-        wait_for(lambda: stage.history(owner.chat)[-1]["kind"] == "deletion")
+        wait_for(lambda: any(each["kind"] == "deletion" for each in stage.history(owner.chat)))
         host.ok("PATCH", "/v1/budgets", {"daily_tokens": None})
         stage.ask("next", "echo: next")
         assert (b"money" in heard(host), b"too late" in heard(host)) == (False, False)
@@ -93,6 +93,7 @@ class TestSlack(Conformance):
             "channel", "add", "slack", f"--set=api_url={platform.url}/api/", stdin="\n".join(stage.secrets)
         )
         stage.expect(owner.chat, "kept for later")
+        stage.await_health("ok")  # sending does not wait for the socket
 
         platform.disconnect("link_disabled")
         stage.await_health("failed")

@@ -10,7 +10,7 @@ from PIL import Image
 from tests.platforms.conformance import Conformance
 from tests.platforms.telegram_server import Telegram
 from tests.support.approvals import decide
-from tests.support.host import wait_for
+from tests.support.host import query, wait_for
 from tests.support.model_server import Call, Error, Gate, Reply
 
 
@@ -159,7 +159,9 @@ class TestTelegram(Conformance):
         server.script(Reply("Here is the beginning of the real answer", gate=second), Reply("The answer"))
         stage.ask("question", "careful look")
         first.release()
-        stage.expect(stage.owner.chat, "the beginning")
+        draft = stage.expect(stage.owner.chat, "the beginning")
+        on_record = "SELECT 1 FROM channel_state WHERE key LIKE 'berth/draft/%' AND value = ?"
+        wait_for(lambda: query(stage.host.home.central_db, on_record, draft.id), "the host to learn its id")
         stage.restart()
         stage.expect(stage.owner.chat, "The answer")
         assert ([each.text for each in platform.seen(stage.owner.chat)][1:], platform.typing > 0) == (
