@@ -1,3 +1,5 @@
+import time
+
 from host.routing.holding import UNWIRED
 from tests.support.approvals import audit, cards, decide, grant, heard, pending, room
 from tests.support.host import tool, wait_for
@@ -44,10 +46,12 @@ def test_a_denial_is_remembered_until_it_is_lifted(start_host):
 
 def test_a_flood_of_strangers_is_bounded_and_does_not_flood_the_admin(start_host):
     host = start_host(config="[access]\nmax_newcomers = 3\nmax_held = 2")
+    first_day = time.gmtime().tm_yday
     states = [host.state(host.post("x" * 5000, sender=f"s{number // 4}")) for number in range(80)]
     assert states.count("held") == 6
     host.ask("/status", "admin")
-    assert (len(cards(host)), len(host.notices("admin"))) == (3, 1)
+    assert len(cards(host)) == 3
+    assert 1 <= len(host.notices("admin")) <= len({first_day, time.gmtime().tm_yday})  # one for each day
     assert sum(len(each["text"]) for each in host.messages()) == 6 * 5000 + 74 * 200
     assert len(host.ok("GET", "/v1/strangers")) == len(audit(host, "sender.refused")) == 20
 

@@ -2,7 +2,7 @@ import html
 import re
 
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
@@ -66,6 +66,7 @@ def test_splitting_loses_nothing_but_white_space(text, limit):
     st.sampled_from(DIALECTS),
 )
 def test_drawing_keeps_every_word_in_order(text, dialect):
+    assume(not re.search(r"(```|~~~).*w", text))  # a word on a fence's own line names the code's language
     assert re.findall(r"w\d+w", dialect(parse(text))) == re.findall(r"w\d+w", text)
 
 
