@@ -9,6 +9,7 @@ import pytest
 from openapi_spec_validator import validate
 
 from host.access.people import Rank
+from tests.platforms.platform import reserved_port
 from tests.support.approvals import audit, grant
 from tests.support.browser import CONSOLE
 from tests.support.host import PATIENCE, Host, query, wait_for
@@ -159,12 +160,12 @@ def test_a_cookie_alone_is_no_login_and_wrong_logins_are_limited(start_host):
 
 
 def test_a_port_that_is_taken_is_named_with_the_remedy(start_host):
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        port = taken.getsockname()[1]
+    with reserved_port() as port:
         host = start_host(config=f"[console]\nport = {port}")
-        assert "Set another `port`" in host.refusal("console")
-    host.berth("console")
-    host.stop()
-    with socket.create_server(("127.0.0.1", port)):
-        host.start()
-        assert str(port) in wait_for(lambda: host.status()["problems"])[0]["text"]
+        with socket.create_server(("127.0.0.1", port)):
+            assert "Set another `port`" in host.refusal("console")
+        host.berth("console")
+        host.stop()
+        with socket.create_server(("127.0.0.1", port)):
+            host.start()
+            assert str(port) in wait_for(lambda: host.status()["problems"])[0]["text"]

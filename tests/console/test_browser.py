@@ -1,8 +1,7 @@
-import socket
-
 import pytest
 from playwright.sync_api import expect
 
+from tests.platforms.platform import reserved_port
 from tests.support.approvals import decide, grant, pending, room
 from tests.support.browser import CONSOLE, chromium, logged_in, say
 from tests.support.host import Host, tool, wait_for
@@ -31,6 +30,12 @@ def page(browser, host):
         yield page
 
 
+@pytest.fixture
+def port():
+    with reserved_port() as port:
+        yield port
+
+
 def answers(page):
     return page.locator(".message.out .words")
 
@@ -41,7 +46,8 @@ def new_agent(host, page, name):
     expect(page.get_by_text(f"Say hello to {name}")).to_be_visible()
 
 
-def test_a_link_logs_in_once_and_logging_out_ends_it(browser, host):
+def test_a_link_logs_in_once_and_logging_out_ends_it(browser, start_host):
+    host = start_host(config=CONSOLE)  # on the shared one, other tests leave logins and input locks
     link = host.berth("console").strip()
     with browser.new_context() as context, browser.new_context() as other:
         page, late = context.new_page(), other.new_page()
@@ -140,7 +146,7 @@ def test_an_agent_a_wiring_and_a_role_are_set_up(host, page):
     page.get_by_label("Dollars a day").fill("2.5")
     page.keyboard.press("Enter")
     expect(page.get_by_text("of $2.50")).to_be_visible()
-    assert host.ok("GET", "/v1/agents/cook")["instructions"] == "Cook well."
+    wait_for(lambda: host.ok("GET", "/v1/agents/cook")["instructions"] == "Cook well.", "the other form")
 
     page.goto("#/chats")
     page.get_by_role("button", name="New chat").click()
@@ -173,10 +179,8 @@ def test_the_input_lock_passes_between_two_pages(host, page):
     expect(page.get_by_label("Message", exact=True)).to_be_visible()
 
 
-def test_a_page_catches_up_with_no_gap_or_repeat_and_keeps_what_could_not_be_sent(browser, start_host):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        config = f"[console]\nport = {free.getsockname()[1]}"
-    host = start_host(config=config)
+def test_a_page_catches_up_with_no_gap_or_repeat_and_keeps_what_could_not_be_sent(browser, start_host, port):
+    host = start_host(config=f"[console]\nport = {port}")
     with logged_in(browser, host) as page:
         say(page, "one")
         expect(answers(page)).to_have_text(["echo: one"])

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.platforms.platform import reserved_port
 from tests.support.host import Host
 from tests.support.relay import Relay, connected
 
@@ -13,7 +14,8 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="package")
 def _relay(folder):
-    with Relay(folder / "relay") as relay:
+    relay = Relay(folder / "relay")
+    with reserved_port() as relay.port, reserved_port() as relay.tunnel_port, relay:  # kept while it is down
         relay.add_account("ada")
         relay.add_account("bob")
         yield relay

@@ -7,7 +7,7 @@ from host.cli.remote.store import Store
 from tests.support.browser import chromium, say
 from tests.support.host import PATIENCE
 from tests.support.model_server import Gate, Reply
-from tests.support.relay import PASSWORD
+from tests.support.relay import PASSWORD, connected
 from tests.support.terminal import Terminal
 
 
@@ -17,6 +17,7 @@ def test_a_chat_streams_through_the_relay(relay, start_host, server, tmp_path):
     assert "/machines/loft/" in host.berth("relay", "enroll", relay.url, code, "--ca", str(relay.ca))
     client, gate = relay.client(tmp_path / "client", "loft", "ada"), Gate()
     server.script(Reply(["The first ", "words"], gate=gate))
+    connected(host)  # a draft is not kept for a client that has to reconnect
     with Terminal(client, "--remote", "loft", "chat") as terminal:
         terminal.type("a question\r")
         terminal.expect("The first words")
@@ -79,6 +80,7 @@ def test_the_console_works_through_the_relay_and_a_login_reaches_one_machine(rel
 
         page.get_by_label("Log out").click()
         page.get_by_text("Use your password").click()
+        page.wait_for_url(f"{relay.url}/")  # until it has loaded, the form is there without its script
         for label, value in (("Account", "ada"), ("Password", PASSWORD), ("Machine", "attic")):
             page.get_by_label(label).fill(value)
         page.get_by_role("button", name="Log in").click()
