@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import shutil
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -121,6 +122,11 @@ class Rig:
 def engine_api() -> Iterator[docker.APIClient]:
     with docker.APIClient(docker_settings().host) as api:
         yield api
+
+
+def copy_package(package: Path, folder: Path) -> Path:
+    """Without the drafts of bytecode, which come and go as other processes import it."""
+    return shutil.copytree(package, folder / package.name, ignore=shutil.ignore_patterns("*.pyc.*"))
 
 
 async def read_to_end(running: RunningSandbox) -> bytes:

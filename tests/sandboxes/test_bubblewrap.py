@@ -1,7 +1,6 @@
 import ctypes
 import dataclasses
 import os
-import shutil
 import sys
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from host.sandboxes.bubblewrap.sandbox import BubblewrapSandbox, bwrap_programs
 from host.sandboxes.bubblewrap.view import Runtime
 from host.sandboxes.layout import RUNNER_PACKAGE
 from host.sandboxes.sandbox import SandboxError
-from tests.sandboxes.rig import ECHO, Rig, answers
+from tests.sandboxes.rig import ECHO, Rig, answers, copy_package
 
 pytestmark = pytest.mark.parametrize("kind", ["bubblewrap"])
 
@@ -63,7 +62,7 @@ async def test_python3_is_the_hosts_interpreter_without_its_packages(rig: Rig) -
 
 
 async def test_a_home_within_a_shown_folder_is_covered(rig: Rig, tmp_path: Path) -> None:
-    package = Path(shutil.copytree(RUNNER_PACKAGE, tmp_path / "agent_runner"))
+    package = copy_package(RUNNER_PACKAGE, tmp_path)
     home = Home(package / "home")
     home.root.mkdir()
     home.secrets.write_text("key")

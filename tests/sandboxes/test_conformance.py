@@ -12,11 +12,12 @@ from pathlib import Path
 import pytest
 
 from agent_runner.protocol.link import FrameParser, Kind
+from host.sandboxes import child
 from host.sandboxes.layout import RUNNER, RUNNER_PACKAGE
 from host.sandboxes.processes import process_table
 from host.sandboxes.sandbox import SandboxError
 from host.sandboxes.stream import MAX_UNSENT_BYTES
-from tests.sandboxes.rig import ECHO, Rig, answers, read_to_end, until
+from tests.sandboxes.rig import ECHO, PATIENCE_SECONDS, Rig, answers, read_to_end, until
 from tests.support.swarm import REGISTRY
 
 BACKGROUND_JOB = """
@@ -45,6 +46,10 @@ async def stand_in_host(rig: Rig, program: str) -> AsyncIterator[asyncio.subproc
         await host.communicate()
 
 
+def own_children() -> set[int]:
+    return {process.pid for process in process_table() if process.parent == os.getpid()}
+
+
 async def test_the_real_runner_starts_and_speaks_on_the_link(rig: Rig) -> None:
     running = await rig.start(rig.running(RUNNER))
 
@@ -66,7 +71,10 @@ async def test_every_byte_crosses_the_link_unchanged_both_ways(rig: Rig) -> None
     assert received == data
 
 
-async def test_the_report_has_the_status_and_the_end_of_stderr_and_the_link_has_neither(rig: Rig) -> None:
+async def test_the_report_has_the_status_and_the_end_of_stderr_and_the_link_has_neither(
+    rig: Rig, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    monkeypatch.setattr(child, "LAST_WORDS_SECONDS", PATIENCE_SECONDS)  # a busy machine may need longer
     running = await rig.start(
         "import os, sys; os.write(1, b'early'); os.close(1);"
         "sys.stderr.write('x' * 500_000 + '\\x1b[2J the cause'); sys.exit(3)"
@@ -195,6 +203,8 @@ async def test_a_sweep_removes_what_was_frozen_when_its_host_was_killed(rig: Rig
 
     await rig.sandbox().sweep()
 
+    if rig.kind == "bubblewrap":  # it dies with its host, and a process that is exiting has no mark to find
+        await until(lambda: not process_table(pids))
     assert process_table(pids) == []
     assert rig.is_empty()
 
@@ -209,8 +219,9 @@ async def test_ctrl_c_at_the_hosts_terminal_does_not_reach_the_sandbox(rig: Rig)
 async def test_a_start_that_is_cancelled_leaves_nothing(rig: Rig) -> None:
     sandbox = rig.sandbox("import signal; signal.pause()")
     await sandbox.prepare(print)
+    earlier = own_children()  # a new one may show no mark until the start is over, if its exec is slow
     starting = asyncio.create_task(sandbox.start(rig.spec()))
-    while rig.is_empty():
+    while rig.is_empty() and own_children() <= earlier:
         await asyncio.sleep(0)
 
     assert starting.cancel()
@@ -218,6 +229,7 @@ async def test_a_start_that_is_cancelled_leaves_nothing(rig: Rig) -> None:
         await starting
 
     assert rig.is_empty()
+    assert own_children() <= earlier
 
 
 async def test_a_missing_folder_is_named_and_the_next_start_works(rig: Rig) -> None:

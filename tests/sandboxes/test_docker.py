@@ -3,18 +3,20 @@ import contextlib
 import secrets
 import socket
 import tempfile
+import threading
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
 import pytest
 from aiohttp import web
 
+from host.sandboxes.docker.engine import Engine
 from host.sandboxes.docker.image import Recipe
 from host.sandboxes.docker.sandbox import DockerSandbox
 from host.sandboxes.layout import MIB, RUNNER_PACKAGE
 from host.sandboxes.sandbox import Limits, Sandbox, SandboxError
 from host.shipped import shipped
-from tests.sandboxes.rig import ECHO, Rig, answers, engine_api, read_to_end, until
+from tests.sandboxes.rig import ECHO, PATIENCE_SECONDS, Rig, answers, engine_api, read_to_end, until
 from tests.support.sandboxes import docker_settings
 
 pytestmark = pytest.mark.parametrize("kind", ["docker"])
@@ -133,7 +135,12 @@ async def test_a_paused_container_is_stopped(rig: Rig) -> None:
     assert rig.is_empty()
 
 
-async def test_an_image_is_built_once_for_all_who_wait_and_again_when_deleted(rig: Rig) -> None:
+async def test_an_image_is_built_once_for_all_who_wait_and_again_when_deleted(
+    rig: Rig, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    # Its layers are cached, so the build could be over before the others had joined it.
+    build, joined = Engine.build, threading.Event()
+    monkeypatch.setattr(Engine, "build", lambda *call: joined.wait(PATIENCE_SECONDS) and build(*call))
     with removing_images_of(f"berth-test-{secrets.token_hex(4)}") as base:
         add_base(base)
         sandbox, progress = sandbox_on(rig, base=base), []
@@ -141,7 +148,11 @@ async def test_an_image_is_built_once_for_all_who_wait_and_again_when_deleted(ri
         leaver = asyncio.create_task(sandbox.prepare(progress.append))
         await until(lambda: progress)
         leaver.cancel()
-        await asyncio.gather(sandbox.prepare(progress.append), sandbox.prepare(print))
+        await asyncio.wait([leaver])
+        others = asyncio.gather(sandbox.prepare(progress.append), sandbox.prepare(print))
+        await until(lambda: len(sandbox._builder._listeners) == 2)
+        joined.set()
+        await others
         await sandbox.prepare(progress.append)
         assert sum(line.startswith("Building") for line in progress) == 1
         assert any(line.startswith("Step") for line in progress)

@@ -12,7 +12,7 @@ import pytest
 
 from host.sandboxes.layout import RUNNER_PACKAGE
 from host.shipped import shipped
-from tests.sandboxes.rig import SHELL
+from tests.sandboxes.rig import SHELL, copy_package
 from tests.support.sandboxes import ISOLATED_KINDS, KINDS, docker_settings, require, unavailable
 
 pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="the whole suite already runs as an ordinary user")
@@ -33,7 +33,7 @@ def installed() -> Iterator[Path]:
         for spec in filter(None, map(importlib.util.find_spec, PACKAGES)):
             package = Path(spec.origin).parent
             for source in filter(Path.is_dir, (package, package.with_suffix(".libs"))):
-                shutil.copytree(source, folder / source.name)
+                copy_package(source, folder)
         shutil.copy(shipped("Dockerfile.agent"), folder)
         shutil.copy(Path(__file__).with_name("stand_in_host.py"), folder)
         subprocess.run(["chmod", "-R", "a+rX", folder], check=True)

@@ -2,12 +2,12 @@ import asyncio
 import contextlib
 import os
 import secrets
-import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import docker
 import pydantic
 import pytest
 
@@ -15,13 +15,15 @@ from host.errors import Invalid
 from host.sandboxes import layout
 from host.sandboxes.bubblewrap.sandbox import BubblewrapSandbox
 from host.sandboxes.bubblewrap.wheels import GUARDED_PIP, find_pip, pip_environment
+from host.sandboxes.docker.engine import CONFLICT
 from host.sandboxes.docker.sandbox import DockerSandbox
 from host.sandboxes.installing import not_installed
 from host.sandboxes.names import home_name
 from host.sandboxes.packages import Packages
 from host.sandboxes.sandbox import Sandbox, SandboxError
 from tests.sandboxes.index import Index, serving_index
-from tests.sandboxes.rig import SHELL, Rig, engine_api, read_to_end, until
+from tests.sandboxes.rig import SHELL, Rig, copy_package, engine_api, read_to_end, until
+from tests.support.host import wait_for
 from tests.support.sandboxes import ISOLATED_KINDS, docker_settings
 
 isolated = pytest.mark.parametrize("kind", ISOLATED_KINDS)
@@ -39,6 +41,22 @@ def index(tmp_path: Path) -> Iterator[Index]:
         yield index
 
 
+def remove_built_on(api: docker.APIClient, base_id: str) -> bool:
+    """Return whether all are gone. A build that was given up may still be adding to them."""
+    is_clear = True
+    for image in api.images():
+        try:
+            if any(layer["Id"] == base_id for layer in api.history(image["Id"])):
+                api.remove_image(image["Id"], force=True)
+        except docker.errors.NotFound:  # other tests share the engine, and remove their own
+            pass
+        except docker.errors.APIError as error:
+            if error.status_code != CONFLICT:
+                raise
+            is_clear = False
+    return is_clear
+
+
 @contextlib.contextmanager
 def base_with(mirrors: dict[str, str]) -> Iterator[str]:
     base = f"berth-test-{secrets.token_hex(4)}"
@@ -50,9 +68,7 @@ def base_with(mirrors: dict[str, str]) -> Iterator[str]:
             yield base
         finally:
             base_id = api.inspect_image(base)["Id"]
-            for image in api.images():
-                if any(layer["Id"] == base_id for layer in api.history(image["Id"])):
-                    api.remove_image(image["Id"], force=True)
+            wait_for(lambda: remove_built_on(api, base_id), "the test's images to go")
 
 
 @pytest.fixture
@@ -137,7 +153,7 @@ async def test_apt_installs_and_an_upgrade_of_berth_installs_nothing_again(
     group, packages = rig.spec().group, Packages(apt=("jq",))
     await new_host().install(group, packages, print)
 
-    upgraded = Path(shutil.copytree(layout.RUNNER_PACKAGE, tmp_path / "agent_runner"))
+    upgraded = copy_package(layout.RUNNER_PACKAGE, tmp_path)
     (upgraded / "added.py").write_text("'new'\n")
     monkeypatch.setattr(layout, "RUNNER_PACKAGE", upgraded)
     sandbox, progress = new_host("jq -n 1+1; cat /berth/runtime/agent_runner/added.py"), []
