@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import os
 import sqlite3
 import stat
@@ -141,14 +142,21 @@ def small_disk(tmp_path):
     subprocess.run(["umount", "--lazy", disk], check=True)
 
 
+def fill(path, room):
+    """Leave `room` bytes on its disk. The host is writing too, so the free space cannot be measured first."""
+    with path.open("wb", buffering=0) as file:
+        with pytest.raises(OSError, match="No space left"):
+            file.writelines(itertools.repeat(bytes(1024 * 1024)))
+        file.truncate(file.tell() - room)
+
+
 @pytest.mark.parametrize("room", [0, 20_000, 70_000, 150_000])
 def test_on_a_full_disk_messages_are_refused_clearly_and_none_that_was_accepted_is_lost(small_disk, room):
     host = Host(small_disk / "home")
     host._stderr = small_disk.parent / "stderr"
     with host:
         host.ask("0")
-        space = os.statvfs(small_disk)
-        (small_disk / "filler").write_bytes(bytes(space.f_bavail * space.f_frsize - room))
+        fill(small_disk / "filler", room)
         accepted = ["0"]
         for text in map(str, range(1, 1000)):
             status, answer = host.call("POST", "/v1/chats/main/messages", {"id": text, "text": text})

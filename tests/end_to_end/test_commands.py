@@ -1,3 +1,4 @@
+from host.storage.durable import replacing
 from tests.support.host import query, wait_for
 from tests.support.shell_gate import ShellGate
 
@@ -75,7 +76,8 @@ def test_a_broken_container_json_is_reported_by_line_and_the_last_good_one_holds
     path = host.home.groups / "main" / "container.json"
     path.write_bytes('{\r\n"max_steps": 1\r\n}'.encode("utf-16"))
     assert "I stopped after 1 steps" in host.ask("tool fly {}")
-    path.write_text('{\n"max_steps": 50,\n"cpus": "many"\n}')
+    with replacing(path) as draft:  # half written, it would be empty, and so the last good one
+        draft.write_text('{\n"max_steps": 50,\n"cpus": "many"\n}')
     for _ in range(2):
         assert "I stopped after 1 steps" in host.ask("tool fly {}")
         (problem,) = host.status()["problems"]

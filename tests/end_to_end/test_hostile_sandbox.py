@@ -71,8 +71,8 @@ def test_a_file_that_is_not_a_plain_one_is_never_read(start_host, tmp_path, tric
 @pytest.mark.parametrize(
     "attack",
     [
-        "cd /berth/out; rm outbound.db; ln -s {central} outbound.db",
-        "cd /berth/out; rm outbound.db; mkfifo outbound.db",
+        "cd /berth/out; ln -s {central} new; mv new outbound.db",
+        "cd /berth/out; mkfifo new; mv new outbound.db",
         "cd /berth/out; mkfifo outbound.db-journal",
         "head -c 20000 /dev/urandom > /berth/out/outbound.db",
         "truncate -s 3G /berth/out/outbound.db",
@@ -80,7 +80,7 @@ def test_a_file_that_is_not_a_plain_one_is_never_read(start_host, tmp_path, tric
     ids=["link", "fifo", "fifo journal", "corrupt", "huge"],
 )
 def test_a_ruined_outbound_db_is_set_aside_with_a_notice_and_the_session_goes_on(start_host, attack):
-    host = start_host("bubblewrap", stuck_seconds=3)
+    host = start_host("bubblewrap")
     host.ask("before")
     message = host.post(once(attack.format(central=host.home.central_db) + "; kill -9 $PPID"))
     assert host.ask("hello", "other") == "echo: hello"

@@ -132,7 +132,8 @@ def test_three_thousand_turns_on_a_small_window_and_then_a_restart(start_host):
     host.ask(tool("write_file", path="notes", content="heron"))
     host.ask("remind me in 3 days to call")
     posted = [host.post(f"turn {number}", thread="ab"[number % 2]) for number in range(3000)]  # a turn each
-    assert host.state(posted[-1], wait=300) == "answered"
+    for message in posted[99::100]:  # in stages, since all of them may take longer than one request can wait
+        assert host.state(message) == "answered"
     host.kill()
     host.start()
 

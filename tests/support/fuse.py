@@ -23,7 +23,10 @@ def fuse(owner, side, path, spill=None):
 
     def fused_commit(self):
         with lock:
-            order = path.read_text() if path.exists() else ""
+            try:
+                order = path.read_text()
+            except FileNotFoundError:  # the other side may remove it at any moment
+                order = ""
             seen[order] = seen.get(order, 0) + 1
             when = next(
                 (w for w in ("before", "during", "after") if order == f"{side} {w} {seen[order]}"), None
