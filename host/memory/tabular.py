@@ -11,6 +11,7 @@ from host.errors import Invalid
 from host.memory.model import Value
 
 SEPARATORS = ",;\t|"
+QUOTED_HEADINGS = re.compile(rf'"(?:[^"\n]|"")*+"([{SEPARATORS}])"')
 SAMPLE_ROWS = 50
 FORMULA = re.compile(r"'*\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 
@@ -40,7 +41,7 @@ def read_table(text: str, separator: str | None, header_line: int | None) -> lis
     """Each row's line, and its cells by their headings."""
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
-    rows = _rows(text, separator or max(SEPARATORS, key=lambda each: _fit(text, each)))
+    rows = _rows(text, separator or _separator(text))
     if not rows:
         raise Invalid("The file has no rows.")
     start = _header(rows) if header_line is None else sum(line < header_line for line, _ in rows)
@@ -98,6 +99,13 @@ def _rows(text: str, separator: str) -> list[Row]:
         for line, cells in rows
         if any(cells)
     ]
+
+
+def _separator(text: str) -> str:
+    """What stands between two quoted headings is certain. A guess can be misled by the lines inside a cell."""
+    if quoted := QUOTED_HEADINGS.match(text):
+        return quoted[1]
+    return max(SEPARATORS, key=lambda each: _fit(text, each))
 
 
 def _fit(text: str, separator: str) -> tuple[int, int]:

@@ -3,7 +3,7 @@ import io
 import json
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from host.errors import Invalid
@@ -90,6 +90,7 @@ def test_an_export_comes_back_the_same(space, other):
         st.text("=+-@'\"\t\n;,| a1\uff1d", min_size=1).map(str.strip).filter(bool), min_size=2, max_size=2
     )
 )
+@example(["1", ";1\n1;\n;1"])
 def test_no_cell_becomes_a_formula_and_each_comes_back(cells):
     text = decode(write_table(["a", "b"], [cells]), None)
     assert not any(cell.lstrip()[0] in "=+-@\uff1d" for row in csv.reader(io.StringIO(text)) for cell in row)
