@@ -5,6 +5,7 @@ import socket
 import tempfile
 import threading
 from collections.abc import AsyncIterator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -17,7 +18,7 @@ from host.sandboxes.layout import MIB, RUNNER_PACKAGE
 from host.sandboxes.sandbox import Limits, Sandbox, SandboxError
 from host.shipped import shipped
 from tests.sandboxes.rig import ECHO, PATIENCE_SECONDS, Rig, answers, engine_api, read_to_end, until
-from tests.support.sandboxes import docker_settings
+from tests.support.sandboxes import docker_settings, require
 
 pytestmark = pytest.mark.parametrize("kind", ["docker"])
 
@@ -149,13 +150,13 @@ async def test_an_image_is_built_once_for_all_who_wait_and_again_when_deleted(
         await until(lambda: progress)
         leaver.cancel()
         await asyncio.wait([leaver])
-        others = asyncio.gather(sandbox.prepare(progress.append), sandbox.prepare(print))
-        await until(lambda: len(sandbox._builder._listeners) == 2)
+        others = asyncio.gather(*map(sandbox.prepare, (progress.append, progress.append, print)))
+        await until(lambda: len(sandbox._builder._listeners) == 3)
         joined.set()
         await others
         await sandbox.prepare(progress.append)
         assert sum(line.startswith("Building") for line in progress) == 1
-        assert any(line.startswith("Step") for line in progress)
+        assert sum(line.startswith("Step 2/") for line in progress) == 1
 
         with engine_api() as api:
             api.remove_image(tag_of(base), noprune=True)
@@ -227,3 +228,9 @@ async def test_an_engine_that_is_down_is_named_and_used_when_it_is_back(rig: Rig
         running = await rig.start(sandbox)
         assert await answers(running)
         await running.stop()
+
+
+def test_prunes_that_meet_take_turns(kind: str) -> None:
+    require(kind)
+    with contextlib.closing(Engine(docker_settings().host)) as engine, ThreadPoolExecutor(4) as threads:
+        assert list(threads.map(engine.prune, [f"berth.test={secrets.token_hex(4)}"] * 8)) == [None] * 8

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 HEADER = struct.Struct("!BxxxI")  # which stream, and the length of what follows
 STDOUT = 1
 LAST_WORDS_SECONDS = 0.5
-ENDING_SECONDS = 5
+ENDING_SECONDS = 15
 
 
 class Demultiplexer:

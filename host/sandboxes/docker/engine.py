@@ -3,6 +3,7 @@
 import contextlib
 import os
 import socket
+import time
 from collections.abc import Callable, Generator, Iterator
 from datetime import datetime
 from io import BytesIO
@@ -20,6 +21,7 @@ from host.sandboxes.sandbox import SandboxError
 
 GREETING_SECONDS = 10
 CALL_SECONDS = 30
+PRUNE_PAUSE_SECONDS = 0.1
 CONFLICT = 409
 
 HOME_LABEL = "berth.home"
@@ -71,8 +73,16 @@ class Engine:
 
     def prune(self, label: str) -> None:
         """Remove the images with this label that have no name and no container."""
+        deadline = time.monotonic() + CALL_SECONDS
         with self._explained("remove old images"):
-            self._api.prune_images({"dangling": True, "label": label})  # type: ignore[no-untyped-call]
+            while True:
+                try:
+                    self._api.prune_images({"dangling": True, "label": label})  # type: ignore[no-untyped-call]
+                    return
+                except docker.errors.APIError as error:  # an engine refuses a prune while it is at another
+                    if error.status_code != CONFLICT or time.monotonic() > deadline:
+                        raise
+                time.sleep(PRUNE_PAUSE_SECONDS)
 
     def build(self, plan: BuildPlan) -> Generator[BuildLine, None, None]:
         """Build an image. Closing the generator hangs up, which makes the engine give up."""

@@ -144,7 +144,7 @@ class Builder:
         return None
 
     def _tell(self, text: str) -> None:
-        for listener in self._listeners:
+        for listener in dict.fromkeys(self._listeners):  # many sessions may wait with the same one
             listener(text)
 
 
