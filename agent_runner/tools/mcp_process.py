@@ -39,12 +39,20 @@ async def run_process(launch: McpLaunch, tunnel: Tunnel, workspace: Path) -> str
     assert process.stdin
     try:
         await splice(tunnel, process.stdout, process.stdin)
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(process.wait(), GRACE_SECONDS)
+        await _await_end(process)
     finally:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)  # its children too
 
-    end = Finished(process.returncode, errors.text()[-LAST_CHARACTERS:])
+    code = process.returncode
+    if code is None:  # on a busy machine it may have ended by itself, and the news be still on its way
+        await _await_end(process)
+        code = None if process.returncode == -signal.SIGKILL else process.returncode
+    end = Finished(code, errors.text()[-LAST_CHARACTERS:])
     status = f"Its process ended: {end.ending}." if end.status else ""
     return f"{status} Its last output: {end.output}".strip() if end.output else status
+
+
+async def _await_end(process: asyncio.subprocess.Process) -> None:
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(process.wait(), GRACE_SECONDS)
