@@ -5,7 +5,7 @@ import acp
 import pytest
 from acp import schema
 
-from tests.support.host import tool, wait_for
+from tests.support.host import PATIENCE, tool, wait_for
 from tests.support.model_server import Call, Gate, Reply
 
 
@@ -49,7 +49,9 @@ def text(words):
 
 
 def editing(editor, host):
-    return acp.spawn_agent_process(editor, sys.executable, "-m", "host.cli", "acp", env=host.environment)
+    command = (sys.executable, "-m", "host.cli", "acp")
+    patient = {"shutdown_timeout": PATIENCE}  # or the SDK signals a process that is just ending, and raises
+    return acp.spawn_agent_process(editor, *command, env=host.environment, transport_kwargs=patient)
 
 
 async def test_the_official_client_holds_a_conversation_cancels_and_loads_it_again(start_host, server):

@@ -9,10 +9,10 @@ import pytest
 from openapi_spec_validator import validate
 
 from host.access.people import Rank
-from tests.platforms.platform import reserved_port
 from tests.support.approvals import audit, grant
 from tests.support.browser import CONSOLE
 from tests.support.host import PATIENCE, Host, query, wait_for
+from tests.support.ports import reserved_port
 
 
 class Caller:

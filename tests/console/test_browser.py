@@ -1,11 +1,11 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.platforms.platform import reserved_port
 from tests.support.approvals import decide, grant, pending, room
 from tests.support.browser import CONSOLE, chromium, logged_in, say
 from tests.support.host import Host, tool, wait_for
 from tests.support.model_server import Call, Gate, Reply
+from tests.support.ports import reserved_port
 from tests.support.sandboxes import require
 
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"

@@ -23,8 +23,9 @@ from pathlib import Path
 
 from aiosmtpd.smtp import SMTP, AuthResult
 
-from tests.platforms.platform import Person, Platform, Seen, ThreadedServer, reserved_port
+from tests.platforms.platform import Person, Platform, Seen, ThreadedServer
 from tests.support.host import wait_for
+from tests.support.ports import reserved_port
 from tests.support.sandboxes import unavailable
 
 LOOPBACK = "127.0.0.1"

@@ -2,9 +2,6 @@
 
 import asyncio
 import concurrent.futures
-import contextlib
-import socket
-import sys
 import threading
 from dataclasses import dataclass, field
 
@@ -86,18 +83,6 @@ class Platform:
 
     def violations(self):
         """What the bot did that the real platform forbids, such as too long a text or ignoring a Retry-After."""
-
-
-@contextlib.contextmanager
-def reserved_port():
-    """For a server that must be told its port. Linux lets it bind with SO_REUSEADDR, and hands the port to no other."""
-    with socket.socket() as holder:
-        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        holder.bind(("127.0.0.1", 0))
-        port = holder.getsockname()[1]
-        if sys.platform != "linux":
-            holder.close()
-        yield port
 
 
 class ThreadedServer:

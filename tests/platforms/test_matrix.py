@@ -9,10 +9,11 @@ from host.platforms.matrix.events import Event, Room
 from host.platforms.matrix.reading import read
 from tests.platforms.conformance import Conformance
 from tests.platforms.matrix_server import UPLOAD_BYTES, Matrix, synapse
-from tests.platforms.platform import Person, reserved_port
+from tests.platforms.platform import Person
 from tests.support.approvals import grant, heard, pending
 from tests.support.host import tool, wait_for
 from tests.support.model_server import Gate, Reply
+from tests.support.ports import reserved_port
 
 MEGOLM = {"algorithm": "m.megolm.v1.aes-sha2"}
 ME = "@berth:example.org"

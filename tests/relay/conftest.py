@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.platforms.platform import reserved_port
 from tests.support.host import Host
+from tests.support.ports import reserved_port
 from tests.support.relay import Relay, connected
 
 

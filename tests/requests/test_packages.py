@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support.approvals import decide, pending
-from tests.support.host import tool, wait_for
+from tests.support.host import LONGEST_WAIT, tool, wait_for
 
 
 @pytest.mark.timeout(600)
@@ -13,7 +13,7 @@ def test_jq_is_asked_for_approved_and_run_and_a_failed_build_changes_nothing(sta
     host.berth("approval", "approve", key, "--no-wait")
     assert host.ask("still here") == "echo: still here"
     host.kill()
-    assert host.start().ok("GET", f"/v1/approvals/{key}?wait=300")["status"] == "approved"
+    assert host.start().ok("GET", f"/v1/approvals/{key}?wait={LONGEST_WAIT}")["status"] == "approved"
     assert host.ask("""run echo '{"a": 7}' | jq .a""").endswith("7")
     assert "\n".join(host.texts()).count("The packages are installed") == 1
     assert "installed already" in host.ask(tool("install_packages", apt=["jq"], reason="again"))

@@ -1,4 +1,4 @@
-from tests.support.host import wait_for
+from tests.support.host import LONGEST_WAIT, wait_for
 
 
 def pending(host):
@@ -11,7 +11,7 @@ def decide(host, decision="approve", approval=None, **fields):
     """Decide as the owner, and return the request once it has been carried out."""
     key = (approval or pending(host))["id"]
     host.ok("POST", f"/v1/approvals/{key}/decision", {"decision": decision, **fields})
-    return host.ok("GET", f"/v1/approvals/{key}?wait=300")
+    return host.ok("GET", f"/v1/approvals/{key}?wait={LONGEST_WAIT}")
 
 
 def grant(host, user, role="member", agent="main"):

@@ -19,17 +19,18 @@ from host.home import Home
 from tests.support.forked import Forked, run_forked
 
 PATIENCE = int(os.environ.get("BERTH_TEST_PATIENCE", 60))  # seconds; only a failing test waits this long
+LONGEST_WAIT = 300  # that the API allows; for work of minutes on a busy machine, such as building an image
 MAIN = ("host.cli", "serve")
 SERVE = (sys.executable, "-m", *MAIN)
 CHECKOUT = Path(__file__).resolve().parents[2]
 
 
-def wait_for(condition, what="the condition"):
+def wait_for(condition, what="the condition", patience=PATIENCE):
     """Return `condition()` as soon as it is true."""
     began = time.monotonic()
     while not (value := condition()):
         waited = time.monotonic() - began
-        assert waited < PATIENCE, f"gave up waiting for {what}"
+        assert waited < patience, f"gave up waiting for {what}"
         time.sleep(min(0.01 + waited / 10, 0.1))  # asking often would take the CPU from what is awaited
     return value
 
@@ -175,7 +176,7 @@ class Host:
             connection.sock = socket.socket(socket.AF_UNIX)
             with self.home.socket_address() as address:
                 connection.sock.connect(address)
-            connection.sock.settimeout(PATIENCE * 2)
+            connection.sock.settimeout(LONGEST_WAIT + PATIENCE)
             data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
             with contextlib.suppress(BrokenPipeError):  # the host may refuse before it has read all
                 connection.request(method, path, data, dict(headers))

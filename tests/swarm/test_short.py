@@ -1,11 +1,15 @@
 """The one test on a real swarm that always runs."""
 
-from tests.support.host import wait_for
+import pytest
+
+from tests.support.host import LONGEST_WAIT, wait_for
 from tests.support.shell_gate import ShellGate
 
 
+@pytest.mark.timeout(600)
 def test_sessions_spread_over_both_nodes_and_one_outlives_a_partition(swarm, swarm_home):
-    host = swarm_home(link_seconds=3).start()
+    host = swarm_home(link_seconds=6).start()
+    wait_for(lambda: host.events("sandbox.node_proven"), "the image to reach the nodes", LONGEST_WAIT)
     gate = ShellGate(host)
     messages, placed = {}, []
     while {event["node"] for event in placed} != {
