@@ -5,7 +5,7 @@ import asyncio
 from agent_runner.protocol.calls import CALL_SERVICE, Call, Permit, Reply
 from agent_runner.protocol.codec import decode, decode_any, encode
 from agent_runner.protocol.link import ByteStream, Link, TunnelClosed
-from agent_runner.protocol.signals import Configure, HostSignal, RunnerSignal
+from agent_runner.protocol.signals import Configure, Configured, HostSignal, RunnerSignal
 
 
 class HostLine:
@@ -48,5 +48,6 @@ class HostLine:
         if isinstance(signal, Configure):
             self.settings = signal
             self.configured.set()
+            self.tell(Configured())
         self._next_ring.set()
         self._next_ring = asyncio.Event()

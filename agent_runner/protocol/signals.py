@@ -72,5 +72,12 @@ class Configure:
     type: Literal["configure"] = "configure"
 
 
-RunnerSignal = Ring | Ready | Unfit | Live
+@dataclass(frozen=True)
+class Configured:
+    """The answer to each `Configure`."""
+
+    type: Literal["configured"] = "configured"
+
+
+RunnerSignal = Ring | Ready | Unfit | Live | Configured
 HostSignal = Ring | Configure

@@ -8,7 +8,16 @@ from agent_runner.protocol.codec import ShapeError, decode_any, encode
 from agent_runner.protocol.link import ByteStream, Link, LinkError, Tunnel
 from agent_runner.protocol.model import MODEL_SERVICE
 from agent_runner.protocol.passthrough import PASSTHROUGH_SERVICE
-from agent_runner.protocol.signals import HostSignal, Live, Ready, Ring, RunnerSignal, Unfit
+from agent_runner.protocol.signals import (
+    Configure,
+    Configured,
+    HostSignal,
+    Live,
+    Ready,
+    Ring,
+    RunnerSignal,
+    Unfit,
+)
 
 Service = Callable[[Tunnel], Awaitable[None]]
 
@@ -29,6 +38,8 @@ class RunnerLine:
         self.closed = False
         self.unfit: Unfit | None = None
         self.breach: str | None = None  # how the runner broke the link's rules
+        self.in_step = asyncio.Event()  # it has answered every Configure, or never will
+        self._unanswered = 0
         self._link = Link(stream, self._on_signal, self._on_tunnel)
         self._wake = wake
         self._services = services
@@ -37,6 +48,9 @@ class RunnerLine:
         self._serving: dict[asyncio.Task[None], Tunnel] = {}
 
     def tell(self, signal: HostSignal) -> None:
+        if isinstance(signal, Configure) and not self.closed:
+            self._unanswered += 1
+            self.in_step.clear()
         self._link.signal(encode(signal))
 
     async def run(self) -> None:
@@ -50,12 +64,18 @@ class RunnerLine:
             self.breach = str(errors.exceptions[0])
         finally:
             self.closed = True
+            self.in_step.set()
             self._wake.set()
 
     def _on_signal(self, payload: bytes) -> None:
         match decode_any(RunnerSignal, payload):
             case Live() as live:
                 self._on_live(live)
+                return
+            case Configured():
+                self._unanswered -= 1
+                if self._unanswered <= 0:
+                    self.in_step.set()
                 return
             case Ring():
                 self.rung = True

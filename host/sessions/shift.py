@@ -244,8 +244,11 @@ class Shift:
             self._profile = self._parts.profiles.current(self._agent)
             if self._is_outdated():
                 post = replace(post, letters=())
-            else:
-                self._configure(line)  # before the commit, since a busy runner may find the message unrung
+            elif self._configure(line):
+                # A busy runner may find the message before it reads its link. If it never answers, the watchdog acts.
+                await self._clock.wait(line.in_step, self._settings.stuck_seconds)
+                await self._post(line)  # afresh, since time has passed
+                return
         if not starting and self._poster.can_wait(post):
             return
         if starting or post.letters:
@@ -257,7 +260,8 @@ class Shift:
         else:
             line.tell(Ring())
 
-    def _configure(self, line: RunnerLine) -> None:
+    def _configure(self, line: RunnerLine) -> bool:
+        """Send the settings, if they have changed. Return whether they had."""
         briefing = self._parts.services.briefing(self._agent, self._session)
         configure = Configure(
             name=self._agent.name,
@@ -272,9 +276,11 @@ class Shift:
             mcp_servers=self._parts.services.mcp_launches(self._agent),
             briefing=f"{briefing}\n\n{self._ground.briefing}".strip(),
         )
-        if configure != self._configured:
-            self._configured = configure
-            line.tell(configure)
+        if configure == self._configured:
+            return False
+        self._configured = configure
+        line.tell(configure)
+        return True
 
     def _is_outdated(self) -> bool:
         """Whether container.json now asks for what takes a new sandbox."""

@@ -10,7 +10,7 @@ import pytest
 from agent_runner.turn import EMPTY_ANSWER
 from host.sessions import setbacks
 from tests.support import anthropic_api, openai_api
-from tests.support.host import Host, holding, wait_for
+from tests.support.host import Host, holding, query, wait_for
 from tests.support.model_server import Call, Error, Gate, Hang, ModelServer, Raw, Reply
 from tests.support.sandboxes import require
 
@@ -200,6 +200,23 @@ def test_a_frozen_runner_is_stopped_and_one_with_a_slow_model_is_not(start_host,
     slow_gate.release()
     assert (host.state(slow, "slow"), host.texts("slow")) == ("answered", ["slow"])
     assert len(host.events("sandbox.failed")) == 1
+
+
+def test_a_message_waits_until_a_stalled_runner_has_the_edited_instructions(start_host, server):
+    host = start_host(**options(server))
+    host.ask("before")
+    (runner,) = host.runner_pids()
+    host.ask("before", "other")
+    os.kill(runner, signal.SIGSTOP)
+    try:
+        host.ok("PATCH", "/v1/agents/main", {"instructions": "Speak in verse."})
+        message = host.post("after")
+        host.ask("meanwhile", "other")
+        assert query(host.folder() / "in" / "inbound.db", "SELECT count(*) FROM messages_in") == [(1,)]
+    finally:
+        os.kill(runner, signal.SIGCONT)
+    assert host.state(message) == "answered"
+    assert ("Speak in verse." in server.requests[-1].system, host.events("sandbox.failed")) == (True, [])
 
 
 def test_a_turn_cut_by_a_crash_sees_what_it_had_sent_and_done(start_host, server):
