@@ -21,7 +21,8 @@ def test_what_a_release_stored_opens_whole_and_goes_on(home, archive):
         restore(home.home, archive, force=True)
     else:
         with tarfile.open(archive) as tar:
-            tar.extractall(home.root, filter="data")
+            tar.extraction_filter = getattr(tarfile, "data_filter", None)  # it came with Python 3.11.4
+            tar.extractall(home.root)
     with home as host:
         first, answer, *_ = host.messages()
         assert (first["text"], answer["text"].startswith("echo: the heron flies")) == (
